@@ -50,6 +50,21 @@ def long_run(data: Path) -> None:
     show("3,000 volumes, --mem-gb 2", long, f"| {long.seconds / short.seconds:.1f} x the time")
 
 
+def many_conditions(data: Path) -> None:
+    """The default contrasts: one for each condition, and the F test of all."""
+    out = data / "out"
+    small = inputs.simulated(data / "small-2000", subjects=1, runs=1, volumes=2000, shape=(12, 14, 12))
+    for title, bids, few in (
+        ("the reference run", inputs.whole_brain(data), 8),
+        ("2,000 small volumes", small, 50),
+    ):
+        costs = []
+        for count in (few, 10 * few):
+            command = bidslin(inputs.with_conditions(bids, count), out, "run", "-s", 6, "--no-report")
+            costs.append(measure(command, out, repeats=1))
+            show(f"{title}, {count} conditions", costs[-1], f"| {costs[-1].seconds / costs[0].seconds:.1f} x")
+
+
 def grayordinates(data: Path) -> None:
     out = data / "out"
     command = bidslin(inputs.grayordinates(data), out, "participant", "--space", "fsLR", "--no-report")

@@ -54,6 +54,22 @@ def as_float32(bids: Path) -> Path:
     return cached(bids.with_name(bids.name + "-float32"), convert)
 
 
+def with_conditions(bids: Path, count: int) -> Path:
+    """The same images, with an event every 5 s that is dealt to one of so many conditions in turn."""
+
+    def relabel(folder: Path) -> None:
+        shutil.copytree(bids, folder, copy_function=os.link, ignore=shutil.ignore_patterns(".complete"))
+        seconds = 2 * nib.load(next(folder.glob(BOLD))).shape[3]
+        onsets = np.arange(5, seconds - 15, 5)
+        kinds = np.random.default_rng(0).permutation(len(onsets)) % count
+        rows = [f"{onset}\t1\tkind{kind:03}\n" for onset, kind in zip(onsets, kinds)]
+        for path in folder.glob("sub-*/func/*_events.tsv"):
+            path.unlink()
+            path.write_text("".join(["onset\tduration\ttrial_type\n", *rows]))
+
+    return cached(bids.with_name(f"{bids.name}-conditions-{count}"), relabel)
+
+
 def group_maps(data: Path, subjects: int, visits: int = 1) -> Path:
     """Effect and variance maps at 2 mm, with unequal variances and real variance between subjects."""
 

@@ -1,5 +1,6 @@
-"""Wall time and peak memory of whole processes."""
+"""Wall time, processor time and peak memory of whole processes."""
 
+import resource
 import shutil
 import statistics
 import subprocess
@@ -22,9 +23,10 @@ class Cost:
     seconds: float
     gb: float = 0.0
     summed_gb: float = 0.0
+    cpu_seconds: float = 0.0
 
     def __str__(self) -> str:
-        return f"{self.seconds:.2f} s" + (
+        return f"{self.seconds:.2f} s, {self.cpu_seconds:.1f} CPU s" + (
             f", {self.gb:.2f} GB ({self.summed_gb:.2f} GB summed RSS)" if self.gb else ""
         )
 
@@ -37,10 +39,17 @@ def peer(name: str, *arguments: object) -> Command:
     return [sys.executable, Path(__file__).with_name("peers.py"), name, *arguments]
 
 
+def _cpu_seconds_of_children() -> float:
+    """User and system time of all finished processes that this one started, and of their workers."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
 def _run(command: Command, fresh: Path | None, watch: bool) -> Cost:
     if fresh:
         shutil.rmtree(fresh, ignore_errors=True)
     start, shared, summed = time.perf_counter(), 0, 0
+    cpu_before = _cpu_seconds_of_children()
     process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
     while watch and process.poll() is None:
         with suppress(psutil.Error):
@@ -50,7 +59,8 @@ def _run(command: Command, fresh: Path | None, watch: bool) -> Cost:
         time.sleep(0.02)
     if process.wait():
         raise SystemExit(f"failed: {command}")
-    return Cost(time.perf_counter() - start, shared / 1e9, summed / 1e9)
+    seconds = time.perf_counter() - start
+    return Cost(seconds, shared / 1e9, summed / 1e9, _cpu_seconds_of_children() - cpu_before)
 
 
 def measure(command: Command, fresh: Path | None = None, repeats: int = 3, memory: bool = True) -> Cost:
@@ -59,12 +69,17 @@ def measure(command: Command, fresh: Path | None = None, repeats: int = 3, memor
     Memory comes from one more run before them, since watching it slows a process; that run also warms caches.
     """
     watched = _run(command, fresh, memory)
-    seconds = statistics.median(_run(command, fresh, False).seconds for _ in range(repeats))
-    return Cost(seconds, watched.gb, watched.summed_gb)
+    timed = [_run(command, fresh, False) for _ in range(repeats)]
+    return Cost(
+        statistics.median(cost.seconds for cost in timed),
+        watched.gb,
+        watched.summed_gb,
+        statistics.median(cost.cpu_seconds for cost in timed),
+    )
 
 
-def once(command: Command, fresh: Path | None = None) -> Cost:
-    return _run(command, fresh, False)
+def once(command: Command, fresh: Path | None = None, memory: bool = False) -> Cost:
+    return _run(command, fresh, memory)
 
 
 def show(title: str, *values: object) -> None:

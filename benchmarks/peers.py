@@ -3,6 +3,7 @@
 import json
 import sys
 import warnings
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,12 @@ def inflate(bids: str) -> None:
             pass
 
 
-def _run(bids: str, **options: Any) -> tuple[Any, Path, Any, Any]:
+def _run(bids: str, name: str = "", **options: Any) -> tuple[Any, Path, Any, Any]:
+    """A model, and the image, events and confounds of a run whose file names start with `name`."""
     import pandas as pd
     from nilearn.glm.first_level import FirstLevelModel
 
-    derived = "derivatives/*/sub-*/func/"
+    derived = f"derivatives/*/sub-*/func/{name}"
     sidecar = json.loads(_one(bids, derived + "*_bold.json").read_text())
     confounds = pd.read_csv(_one(bids, derived + "*confounds*.tsv"), sep="\t").filter(regex="^(trans|rot)_")
     model = FirstLevelModel(
@@ -35,7 +37,8 @@ def _run(bids: str, **options: Any) -> tuple[Any, Path, Any, Any]:
         mask_img=_one(bids, derived + "*_mask.nii.gz"),
         **options,
     )
-    events = pd.read_csv(_one(bids, "sub-*/func/*_events.tsv"), sep="\t")[["onset", "duration", "trial_type"]]
+    events = pd.read_csv(_one(bids, f"sub-*/func/{name}*_events.tsv"), sep="\t")
+    events = events[["onset", "duration", "trial_type"]]
     return model, _one(bids, derived + "*_bold.nii.gz"), events, confounds.fillna(confounds.mean())
 
 
@@ -46,6 +49,33 @@ def first_level(bids: str, out: str, *contrasts: str) -> None:
     for number, contrast in enumerate(contrasts):
         for name, image in model.compute_contrast(contrast, output_type="all").items():
             image.to_filename(Path(out, f"{number}_{name}.nii.gz"))
+
+
+def study_subjects(bids: str, out: str) -> None:
+    """Each subject's runs by fixed effects: every condition, and every difference of two."""
+    Path(out).mkdir()
+    for subject in sorted(Path(bids).glob("sub-*")):
+        names = [path.name.removesuffix("_events.tsv") for path in sorted(subject.glob("func/*_events.tsv"))]
+        models, images, events, confounds = zip(*(_run(bids, name, smoothing_fwhm=6) for name in names))
+        model = models[0].fit(list(images), list(events), list(confounds))
+        conditions = sorted(set(events[0].trial_type))
+        for number, contrast in enumerate([*conditions, *map(" - ".join, combinations(conditions, 2))]):
+            for name, image in model.compute_contrast([contrast] * len(names), output_type="all").items():
+                image.to_filename(Path(out, f"{subject.name}_{number}_{name}.nii.gz"))
+
+
+def study_group(bids: str, out: str) -> None:
+    """A one-sample t test of each contrast that `study_subjects` wrote."""
+    import pandas as pd
+    from nilearn.glm.second_level import SecondLevelModel
+
+    mask = _one(bids, "derivatives/*/sub-*/func/*_mask.nii.gz")
+    for number in {path.name.split("_")[1] for path in Path(out).glob("sub-*")}:
+        files = sorted(map(str, Path(out).glob(f"sub-*_{number}_effect_size.nii.gz")))
+        design = pd.DataFrame({"mean": [1.0] * len(files)})
+        model = SecondLevelModel(mask_img=mask).fit(files, design_matrix=design)
+        for name, image in model.compute_contrast("mean", output_type="all").items():
+            image.to_filename(Path(out, f"group_{number}_{name}.nii.gz"))
 
 
 def separate_trials(bids: str, count: str) -> None:
