@@ -92,12 +92,13 @@ def _fill(
     A second thread stores one batch while the next is inflated.
     """
     means, samples = [], []
+    elements = np.flatnonzero(mask)
 
     def keep(batch: Array, at: int) -> None:
         rows = np.empty((len(batch), store.shape[1]), np.float32)
         with np.errstate(over="ignore"):
             for volume, row in zip(batch, rows):
-                row[:] = volume[mask]
+                row[:] = volume.take(elements)
         store[at : at + len(rows)] = rows
         sample = rows[:, :: max(1, rows.shape[1] // 4096)]
         means.append(np.where(np.isfinite(sample), sample, 0).mean(axis=1, dtype=float))

@@ -1,9 +1,9 @@
 """Voxels on a grid. Elements are in file order: x changes fastest."""
 
 import copy
-import threading
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import nibabel as nib
 import numpy as np
@@ -12,41 +12,14 @@ from bidslin import limits
 from bidslin.errors import InputError
 from bidslin.images.geometry import Geometry, Header, ImageFile, Map
 from bidslin.images.nifti import DataBlock, write_gzipped
-from bidslin.stats.blocks import Array, Smoother, spans
+from bidslin.stats.blocks import Array, Smoother
+
+if TYPE_CHECKING:
+    from bidslin.images.blur import Blur
 
 FWHM_PER_SD = float(np.sqrt(8 * np.log(2)))
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
 _SECONDS_BY_UNIT_CODE = {16: 1e-3, 24: 1e-6}
-_BAND = 16
-
-
-class _Blur:
-    """A separable kernel on a box, as products with the non-zero bands of three small matrices."""
-
-    def __init__(self, matrices: list[Array]) -> None:
-        self._bands = []
-        for matrix in matrices:
-            bands = []
-            for rows in spans(len(matrix), _BAND):
-                reached = np.flatnonzero(matrix[rows].any(axis=0))
-                columns = slice(reached[0], reached[-1] + 1)
-                bands.append((rows, columns, np.ascontiguousarray(matrix[rows, columns], dtype=np.float32)))
-            self._bands.append(bands)
-        self._along_x = np.ascontiguousarray(matrices[2].T, dtype=np.float32)
-
-    def __call__(self, box: Array, first: Array, second: Array) -> Array:
-        """`box` is kept; the result is left in `first`."""
-        depth, _, width = box.shape
-        for rows, columns, band in self._bands[0]:
-            np.matmul(band, box.reshape(depth, -1)[columns], out=first.reshape(depth, -1)[rows])
-        for rows, columns, band in self._bands[1]:
-            np.matmul(band, first[:, columns], out=second[:, rows])
-        np.matmul(second.reshape(-1, width), self._along_x, out=first.reshape(-1, width))
-        return first
-
-    def of(self, box: Array) -> Array:
-        box = box.astype(np.float32)
-        return self(box, np.empty_like(box), np.empty_like(box))
 
 
 class Volume(Geometry):
@@ -118,37 +91,25 @@ class Volume(Geometry):
         used = [np.flatnonzero(grid.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
         return np.ascontiguousarray(grid[tuple(slice(axis[0], axis[-1] + 1) for axis in used)])
 
-    def _kernels(self, box: Array, fwhm: float) -> list[Array]:
-        """For z, y and x, the matrix of a Gaussian that is cut off at four standard deviations."""
-        matrices = []
+    def _blur(self, fwhm: float, power: int = 1) -> "Blur":
+        """A Gaussian that is cut off at four standard deviations, to some `power`."""
+        from bidslin.images.blur import Blur  # numba is slow to import
+
+        box = self._box()
+        weights = []
         for length, size in zip(box.shape, self.voxel_size[::-1]):
-            distance = np.subtract.outer(np.arange(length), np.arange(length)) * size * FWHM_PER_SD / fwhm
-            matrices.append(np.exp(-0.5 * distance**2) * (np.abs(distance) <= 4))
-        return matrices
+            distance = np.arange(length) * size * FWHM_PER_SD / fwhm
+            weights.append(np.exp(-0.5 * power * distance[distance <= 4] ** 2))
+        return Blur(box, weights)
 
     def smoother(self, fwhm: float) -> Smoother:
         """Gaussian smoothing within the mask, renormalised so that the mask's edge is not dimmed."""
-        box = self._box()
-        blur = _Blur(self._kernels(box, fwhm))
-        normaliser = 1 / blur.of(box)[box]
-        scratch = threading.local()
-
-        def smooth(rows: Array) -> Array:
-            if not hasattr(scratch, "boxes"):
-                scratch.boxes = np.zeros((3, *box.shape), np.float32)
-            result = np.empty(rows.shape, np.float32)
-            for row, target in zip(rows.astype(np.float32, copy=False), result):
-                scratch.boxes[0][box] = row
-                np.multiply(blur(*scratch.boxes)[box], normaliser, out=target)
-            return result
-
-        return smooth
+        blur = self._blur(fwhm)
+        return partial(blur, factors=1 / blur.total_weights())
 
     def pooled_count(self, fwhm: float) -> float:
-        box = self._box()
-        kernels = self._kernels(box, fwhm)
-        squares = _Blur([kernel**2 for kernel in kernels]).of(box)[box]
-        return float(1 / np.mean(squares / _Blur(kernels).of(box)[box] ** 2, dtype=float))
+        squares = self._blur(fwhm, power=2).total_weights()
+        return float(1 / np.mean(squares / self._blur(fwhm).total_weights() ** 2, dtype=float))
 
     def edges(self) -> tuple[Array, Array]:
         """Voxels that share a face."""
