@@ -167,6 +167,8 @@ def as_sum(weights: Mapping[str, float]) -> str:
     """Write a row of weights as a sum, such as `face - 0.5 house`."""
     terms = []
     for name, weight in weights.items():
+        if not weight:
+            continue
         sign = "-" if weight < 0 else "+"
         if abs(weight) == 1:
             terms.append(f"{sign} {name}")

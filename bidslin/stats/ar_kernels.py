@@ -162,18 +162,42 @@ def cholesky(grams: Array, rank: int) -> None:
 
 
 @kernel
-def forward_substitute(factors: Array, sides: Array) -> None:
-    """Replace right-hand sides (group, side, rank, lane) by L^-1 times them."""
+def forward_substitute(factors: Array, sides: Array, rank: int) -> None:
+    """Replace right-hand sides (group, side, entry, lane) by L^-1 times them.
+
+    Sides may be shorter than `rank`: zeros at the start stay zeros, and so need not be given.
+    """
     work = np.empty(LANES, sides.dtype)
+    length = sides.shape[2]
+    absent = rank - length
     for group in range(factors.shape[0]):
         factor = factors[group]
         for side in range(sides.shape[1]):
             solved = sides[group, side]
-            for i in range(solved.shape[0]):
-                row = i * (i + 1) // 2
-                _eliminate(solved, i, factor, row, solved, 0, i, work)
+            first = 0
+            while first < length and not solved[first].any():
+                first += 1
+            for i in range(first, length):
+                row = (absent + i) * (absent + i + 1) // 2 + absent
+                _eliminate(solved, i, factor, row + first, solved, first, i - first, work)
                 for v in range(LANES):
                     solved[i, v] = work[v] * factor[row + i, v]
+
+
+@kernel
+def multiply_transposed(factors: Array, sides: Array, rank: int) -> None:
+    """Replace the last entries (group, entry, lane) of a vector by those of L' times it."""
+    length = sides.shape[1]
+    absent = rank - length
+    for group in range(factors.shape[0]):
+        factor, side = factors[group], sides[group]
+        for i in range(length):
+            row = (absent + i) * (absent + i + 1) // 2 + absent
+            for j in range(i):
+                for v in range(LANES):
+                    side[j, v] += factor[row + j, v] * side[i, v]
+            for v in range(LANES):
+                side[i, v] /= factor[row + i, v]
 
 
 @kernel

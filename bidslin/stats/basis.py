@@ -1,5 +1,7 @@
 """A design's column space: rank, estimability and collinearity."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bidslin.errors import InputError
@@ -10,9 +12,12 @@ _RANK_TOLERANCE = 1e-7
 
 
 class Basis:
-    """An orthonormal basis of a design. Columns are first brought to unit length, so units do not matter."""
+    """An orthonormal basis of a design. Columns are first brought to unit length, so units do not matter.
 
-    def __init__(self, design: Array) -> None:
+    Contrasts of the columns listed in `last` involve only the last vectors, which makes them cheap to solve.
+    """
+
+    def __init__(self, design: Array, last: Sequence[int] = ()) -> None:
         design = np.asarray(design, dtype=float)
         if design.ndim != 2 or not np.isfinite(design).all():
             raise InputError("The design must be a finite matrix of shape (observations, columns).")
@@ -22,7 +27,13 @@ class Basis:
         self.rank = int((singular > _RANK_TOLERANCE * singular.max(initial=0)).sum())
         self.vectors = np.ascontiguousarray(left[:, : self.rank])
         self.dof = len(design) - self.rank
-        self._singular, self._right = singular[: self.rank], right[: self.rank]
+        self._right = right[: self.rank]
+        self._to_basis = self._right.T / singular[: self.rank]
+        if last:
+            # As Gram-Schmidt would, so that each column adds one vector to those of the columns before it.
+            order = np.argsort(np.isin(np.arange(design.shape[1]), last), kind="stable")
+            turn = np.linalg.qr((singular[: self.rank, None] * self._right)[:, order])[0]
+            self.vectors, self._to_basis = self.vectors @ turn, self._to_basis @ turn
 
     def estimable(self, weights: Array) -> bool:
         """Whether a contrast is not zero, and all its rows lie in the row space of the design."""
@@ -38,7 +49,7 @@ class Basis:
             raise InputError(f"A contrast has {weights.shape[1]} weights for {len(self._lengths)} columns.")
         if not self.estimable(weights):
             raise InputError("A contrast is zero, or cannot be estimated because columns are collinear.")
-        return weights / self._lengths @ self._right.T / self._singular
+        return weights / self._lengths @ self._to_basis
 
     def express_test(self, weights: Array) -> Array:
         """As `express`; the rows of an F test (a matrix) are reduced to independent ones."""

@@ -43,9 +43,11 @@ def critical_value(null: Array, alpha: float) -> float:
 
 def fdr(p: Array) -> Array:
     """p-values adjusted for the false discovery rate (Benjamini and Hochberg 1995)."""
-    from scipy.stats import false_discovery_control  # scipy.stats is slow to import
-
-    return false_discovery_control(p)
+    # scipy.stats has this too, but takes longer to import than a subject's maps take to correct.
+    order = np.argsort(p)[::-1]
+    adjusted = np.empty(len(p))
+    adjusted[order] = np.minimum.accumulate(p[order] * (len(p) / np.arange(len(p), 0, -1)))
+    return adjusted
 
 
 def bonferroni(p: Array) -> Array:

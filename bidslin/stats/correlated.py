@@ -8,7 +8,7 @@ import numpy as np
 
 from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array, Matrix, block_width, map_blocks
-from bidslin.stats.covariances import pack, unpack, wald_statistic
+from bidslin.stats.covariances import inverse, pack, product, unpack, wald_statistic
 from bidslin.stats.estimate import Estimate, with_one_dof
 from bidslin.stats.inputs import Inputs
 from bidslin.stats.mixed import Combination
@@ -27,6 +27,11 @@ class CorrelatedSet:
     is_regular: bool = True
 
 
+def _sandwich(weights: Array, covariance: Array) -> Array:
+    """The covariance of weighted sums, at each feature."""
+    return product(product(weights, covariance), weights.swapaxes(0, 1))
+
+
 class CorrelatedCombiner:
     """Generalised least squares: for runs with effects E and covariances V, (sum V^-1)^-1 sum V^-1 E.
 
@@ -41,40 +46,38 @@ class CorrelatedCombiner:
         self._basis = Basis(design)
 
     def _weights(self, correlated: CorrelatedSet, span: slice, present: Array) -> tuple[Array, Array]:
-        """A set's weight and covariance matrices, each (features, rows, rows). Absent, it has weight 0."""
-        covariance = np.moveaxis(unpack(np.array(correlated.covariance[:, span], float)), -1, 0)
-        identity = np.eye(len(correlated.rows))
-        covariance = np.where(present[:, None, None], covariance, identity)
-        weights = np.linalg.inv(covariance if correlated.is_regular else covariance * identity)
-        return weights * present[:, None, None], covariance
+        """A set's weight and covariance matrices, each (rows, rows, features). Absent, it has weight 0."""
+        identity = np.eye(len(correlated.rows))[..., None]
+        covariance = np.where(present, unpack(correlated.covariance[:, span]), identity)
+        return inverse(covariance if correlated.is_regular else covariance * identity) * present, covariance
 
     def _block(self, span: slice, tests: Mapping[str, tuple[Array, bool]], joint: bool) -> dict[Any, Array]:
         effects, _, input_dof, present = self._inputs.block(span)
-        vectors, n_features = self._basis.vectors, effects.shape[1]
+        vectors, rank, n_features = self._basis.vectors, self._basis.rank, effects.shape[1]
         percents = self._inputs.in_percent(span)
-        data = [effects, *percents.values()]
-        columns = np.transpose(data)  # (features, inputs, effect and percent)
-        precision = np.zeros((n_features, self._basis.rank, self._basis.rank))
-        scores = np.zeros((n_features, self._basis.rank, len(data)))
+        columns = np.stack([effects, *percents.values()], axis=1)  # (inputs, effect and percent, features)
+        precision = np.zeros((rank, rank, n_features))
+        scores = np.zeros((rank, columns.shape[1], n_features))
         score_covariance = np.zeros_like(precision)
         dof = np.zeros(n_features)
         for correlated in self._sets:
             rows = correlated.rows
             present[rows] = present[rows].all(axis=0)
             weights, covariance = self._weights(correlated, span, present[rows[0]])
-            weighted = vectors[rows].T @ weights
-            precision += weighted @ vectors[rows]
-            scores += weighted @ columns[:, rows]
-            score_covariance += weighted @ covariance @ weighted.transpose(0, 2, 1)
+            weighted = np.tensordot(vectors[rows].T, weights, 1)
+            information = vectors[rows].T @ weighted
+            precision += information
+            scores += product(weighted, columns[rows])
+            score_covariance += information if correlated.is_regular else _sandwich(weighted, covariance)
             dof += input_dof[rows].min(axis=0) * present[rows[0]]
         patterns = Patterns(vectors, present)
-        size = np.maximum(np.einsum("vii->v", precision), 1e-100)[:, None, None]
-        inverse = np.linalg.inv(precision + patterns.lost * size)
+        size = np.maximum(np.einsum("iiv->v", precision), 1e-100)
+        unweighting = inverse(precision + patterns.lost.T * size)
         results: dict[Any, Array] = {"count": patterns.count}
         for name, (test, is_f) in tests.items():
-            combining = test @ inverse
-            values = np.transpose(combining @ scores)
-            spread = np.moveaxis(combining @ score_covariance @ combining.transpose(0, 2, 1), 0, -1)
+            combining = np.tensordot(test, unweighting, 1)
+            values = product(combining, scores).swapaxes(0, 1)
+            spread = _sandwich(combining, score_covariance)
             maps = {"dof": dof}
             valid = patterns.estimable(test) & (spread[0, 0] > 0)
             if is_f:
@@ -86,7 +89,7 @@ class CorrelatedCombiner:
                 maps |= {"effect": values[0, 0], "variance": spread[0, 0]}
                 maps |= dict(zip(percents, values[1:, 0]))
             for stat, stat_map in maps.items():
-                results[name, stat] = stat_map * valid
+                results[name, stat] = np.where(valid, stat_map, 0)
         return results
 
     def fit(self, contrasts: Mapping[str, Array], joint: bool = False) -> Combination:

@@ -36,6 +36,24 @@ def variances_of_sums(weights: Array, packed: Array) -> Array:
     return np.maximum(products.astype(packed.dtype) @ packed, 0)
 
 
+def product(left: Array, right: Array) -> Array:
+    """The matrix product at each feature, of (rows, inner, features) and (inner, columns, features)."""
+    return np.einsum("ijv,jkv->ikv", left, right)
+
+
+def inverse(covariance: Array) -> Array:
+    """The inverse of positive definite matrices (size, size, features), by Gauss-Jordan elimination."""
+    result = covariance.astype(float)
+    for step in range(len(result)):
+        pivot, column = result[step, step].copy(), result[:, step].copy()
+        column[step] = 0
+        result[:, step] = 0
+        result[step, step] = 1
+        result[step] /= pivot
+        result -= column[:, None] * result[step]
+    return result
+
+
 def wald_statistic(values: Array, covariance: Array) -> Array:
     """v' C^-1 v for `values` (size, ...) and `covariance` (size, size, ...); 0 where that is singular.
 

@@ -13,7 +13,7 @@ from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array, Matrix, block_width, map_blocks
 from bidslin.stats.covariances import pack
 from bidslin.stats.estimate import Estimate
-from bidslin.stats.gls import Block, Solver
+from bidslin.stats.gls import Block, Solver, trimmed
 from bidslin.stats.noise_order import noise_order
 from bidslin.stats.pooling import pool_noise
 from bidslin.stats.space import Space
@@ -31,6 +31,7 @@ class FittedNoise:
     """Estimates the noise of `series` (time, features), ready to solve any contrast. The data are only read.
 
     `scale` (runs, features) multiplies the series, and `bounds` are the rows at which runs start and end.
+    Contrasts of the `tested` columns are solved fastest.
     Under ordinary least squares (`order` 0) there is no `pooling` and no `twin`.
     """
 
@@ -43,9 +44,10 @@ class FittedNoise:
         bounds: Sequence[int] | None = None,
         scale: Array | None = None,
         space: Space | None = None,
+        tested: Sequence[int] = (),
         threads: int = 1,
     ) -> None:
-        self.basis = Basis(design)
+        self.basis = Basis(design, last=tested)
         self.bounds = np.array([0, len(design)] if bounds is None else bounds, dtype=np.int64)
         if self.basis.dof < 1:
             raise InputError("The design leaves no degrees of freedom: use fewer columns or more volumes.")
@@ -126,9 +128,14 @@ class FittedNoise:
         """The GLS fit of the features in `span`."""
         return Block(self._solver, self._read(span), np.ascontiguousarray(self.filters[:, span]))
 
-    def solve(self, summarise: Callable[[Block], Mapping[Any, Array]], rows: int = 1) -> dict[Any, Array]:
-        """Fit every feature, keeping only what `summarise` makes of each block with so many `rows`."""
-        width = min(self._width, block_width(rows * self.basis.rank, 2**19))
+    def solve(
+        self, summarise: Callable[[Block], Mapping[Any, Array]], rows: int = 1, entries: int | None = None
+    ) -> dict[Any, Array]:
+        """Fit every feature, keeping only what `summarise` makes of each block.
+
+        That tests so many `rows` at once, of so many `entries` once they are trimmed.
+        """
+        width = min(self._width, block_width(rows * (entries or self.basis.rank), 2**19))
         return map_blocks(lambda span: summarise(self.block(span)), self.n_features, width, self.threads)
 
     def project(self, weights: Array) -> Array:
@@ -153,46 +160,55 @@ class FittedNoise:
         """
         if not weights:
             return []
-        tests = []
+        allowances = [self.allowance(self.basis.express_test(own)) for own in weights]
+        # Each block tests all single rows at once. `places` says which map comes from which, times what.
+        singles: list[Array] = []
+        places: dict[tuple[int, str], tuple[int, float]] = {}
+        f_tests = {}
         for i, own in enumerate(weights):
-            tests.append(self.basis.express(own) if i in joint else self.basis.express_test(own))
-        percents: list[dict[str, Array]] = [{} for _ in tests]
+            if np.ndim(own) == 2:
+                f_tests[i] = self.basis.express(own) if i in joint else self.basis.express_test(own)
+            else:
+                places[i, "effect"] = len(singles), 1.0
+                singles.append(self.basis.express(own))
         for field, given in (("percent", percent_weights), ("train_percent", train_weights)):
-            for i, contrast in enumerate(given):
-                if contrast is not None:
-                    percents[i][field] = self.basis.express(contrast)
-        # Most percent contrasts are multiples of their contrast, and need no solving of their own.
-        multiples = [
-            {field: _multiple(row, test) for field, row in own.items()} for own, test in zip(percents, tests)
-        ]
-        allowances = [self.allowance(self.basis.express_test(contrast)) for contrast in weights]
-
-        def summarise(block: Block) -> dict[tuple[int, str], Array]:
-            statistics = {}
-            for i, rows in enumerate(tests):
-                tested = block.test(rows)
-                factor = allowances[i].variance_factor
-                if i in joint:
-                    statistics[i, "effects"] = tested.effects
-                    statistics[i, "covariance"] = tested.packed_covariance * factor
-                if np.ndim(weights[i]) == 2:
-                    statistics[i, "f"] = tested.f / factor
+            for i, percent in enumerate(given):
+                if percent is None:
                     continue
-                statistics[i, "effect"] = tested.effects[0]
-                statistics[i, "variance"] = tested.variances[0] * factor
-                for field, ratio in multiples[i].items():
-                    if ratio is None:
-                        statistics[i, field] = block.test(percents[i][field]).effects[0]
-                    else:
-                        statistics[i, field] = statistics[i, "effect"] * ratio
-            return {name: values.astype(dtype) for name, values in statistics.items()}
+                row, place = self.basis.express(percent), places[i, "effect"][0]
+                # Most percent contrasts are multiples of their contrast, and need no solving of their own.
+                if (ratio := _multiple(row, singles[place])) is not None:
+                    places[i, field] = place, ratio
+                else:
+                    places[i, field] = len(singles), 1.0
+                    singles.append(row)
+        stacked = np.array(singles).reshape(-1, self.basis.rank)
 
-        maps = self.solve(summarise, max(map(len, tests)))
-        estimates = []
-        for i, rows in enumerate(tests):
-            numerator_dof = len(rows) if np.ndim(weights[i]) == 2 else None
-            estimates.append(Estimate.from_maps(maps, i, numerator_dof, dof=allowances[i].dof))
-        return estimates
+        def summarise(block: Block) -> dict[Any, Array]:
+            statistics: dict[Any, Array] = {}
+            if singles:
+                tested = block.test(stacked)
+                statistics |= {"effects": tested.effects, "variances": tested.variances}
+            for i, rows in f_tests.items():
+                statistics[i, "f"] = block.f(rows) / allowances[i].variance_factor
+                if i in joint:
+                    tested = block.test(rows)
+                    statistics[i, "effects"] = tested.effects
+                    statistics[i, "covariance"] = tested.packed_covariance * allowances[i].variance_factor
+            return {name: values.astype(dtype, copy=False) for name, values in statistics.items()}
+
+        tests = [stacked, *f_tests.values()]
+        maps = self.solve(summarise, max(map(len, tests)), trimmed(np.vstack(tests)).shape[1])
+        for (i, field), (place, ratio) in places.items():
+            if field == "effect":
+                maps[i, "effect"], maps[i, "variance"] = maps["effects"][place], maps["variances"][place]
+                maps[i, "variance"] *= allowances[i].variance_factor
+            else:
+                maps[i, field] = maps["effects"][place] * ratio
+        return [
+            Estimate.from_maps(maps, i, len(f_tests[i]) if i in f_tests else None, dof=allowance.dof)
+            for i, allowance in enumerate(allowances)
+        ]
 
     def covariance(self, weights: Array) -> Array:
         """The packed covariance of t contrasts (contrasts, columns), each with its own variance."""

@@ -9,6 +9,14 @@ from bidslin.stats.ar_kernels import LANES
 from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array
 
+_ROUNDING = 1e-10
+
+
+def trimmed(rows: Array) -> Array:
+    """Contrast `rows` (rows, rank) without the first columns, where all are zero but for rounding."""
+    is_used = np.abs(rows) > _ROUNDING * np.abs(rows).max(axis=1, keepdims=True)
+    return (rows * is_used)[:, is_used.any(axis=0).argmax() :]
+
 
 def lagged_grams(left: Array, right: Array, bounds: Array, order: int) -> Array:
     """Matrices G with left' W right = sum over i <= j of a_i a_j G[.., (i, j)], exactly, edges included."""
@@ -51,7 +59,8 @@ class Solver:
 class Tested:
     """Contrast rows tested in one block.
 
-    `effects` is (rows, voxels), and `whitened` holds the rows after `Block.whiten`, as (rows, rank, voxels).
+    `effects` is (rows, voxels). `whitened` (rows, entries, voxels) holds the `trimmed` rows after
+    `Block.whiten`.
     """
 
     effects: Array
@@ -66,7 +75,8 @@ class Tested:
     @property
     def covariance(self) -> Array:
         """The covariance of the effects, (voxels, rows, rows)."""
-        return np.einsum("mkv,nkv->vmn", self.whitened, self.whitened) * self.residual_variance[:, None, None]
+        rows = np.ascontiguousarray(self.whitened.transpose(2, 0, 1))
+        return rows @ rows.transpose(0, 2, 1) * self.residual_variance[:, None, None]
 
     @property
     def packed_covariance(self) -> Array:
@@ -102,7 +112,7 @@ class Block:
             series = series.astype(float)
         self.series, self.filters = series, filters.astype(series.dtype)
         self._vectors = solver.vectors[series.itemsize]
-        self._width = series.shape[1]
+        self._rank, self._width = solver.basis.rank, series.shape[1]
         self._ols, residuals = solver.least_squares(series)
         self.pair_weights = self.filters[solver.pairs[0]] * self.filters[solver.pairs[1]]
         self._factors = None
@@ -129,21 +139,39 @@ class Block:
         return np.moveaxis(grouped, 0, -2).reshape(*grouped.shape[1:-1], -1)[..., : self._width]
 
     def whiten(self, sides: Array) -> Array:
-        """L^-1 times (sides, rank, voxels), where L L' is each voxel's whitened Gram matrix."""
+        """L^-1 times (sides, entries, voxels), where L L' is each voxel's whitened Gram matrix.
+
+        Entries that fall short of the rank are the last ones of sides that start with zeros.
+        """
         if self._factors is None:
             return sides
         grouped = self._in_lanes(sides)
-        ar_kernels.forward_substitute(self._factors, grouped)
+        ar_kernels.forward_substitute(self._factors, grouped, self._rank)
         return self._out_of_lanes(grouped)
 
     def correction(self, whitened: Array) -> Array:
         """What GLS adds to the OLS estimate of whitened rows."""
-        return np.einsum("mkv,kv->mv", whitened, self._scores)
+        return np.einsum("mkv,kv->mv", whitened, self._scores[-whitened.shape[1] :])
 
     def test(self, rows: Array) -> Tested:
         """Estimate contrast `rows` (rows, rank) at every voxel of the block."""
+        rows = trimmed(rows)
         whitened = self.whiten(np.broadcast_to(rows[..., None], (*rows.shape, self._width)))
-        return Tested(rows @ self._ols + self.correction(whitened), whitened, self.residual_variance)
+        effects = rows @ self._ols[-rows.shape[1] :] + self.correction(whitened)
+        return Tested(effects, whitened, self.residual_variance)
+
+    def f(self, rows: Array) -> Array:
+        """The F statistic (voxels,) of independent contrast `rows` (rows, rank)."""
+        count = len(rows)
+        if trimmed(rows).shape[1] > count:
+            return self.test(rows).f
+        # The rows span the last vectors of the basis, whose whitened coefficients are independent already.
+        whitened = self._ols[-count:]
+        if self._factors is not None:
+            grouped = self._in_lanes(whitened)
+            ar_kernels.multiply_transposed(self._factors, grouped, self._rank)
+            whitened = self._out_of_lanes(grouped)
+        return np.mean((whitened + self._scores[-count:]) ** 2, axis=0) / self.residual_variance
 
     def coefficients(self) -> Array:
         """The GLS coefficients (rank, voxels) of the basis."""

@@ -1,5 +1,7 @@
 """t and F to z through log tail probabilities, so that z stays finite."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -28,27 +30,10 @@ def _exact_t_to_z(size: Array, dof: Array) -> Array:
     return -special.ndtri_exp(_log_beta_tail(dof / 2, np.array(0.5), dof / (dof + size**2)) - np.log(2))
 
 
-def t_to_z(t: Array | float, dof: Array | float) -> Array:
-    """The standard normal value with the same tail probability as `t`. Infinite `dof` is allowed."""
-    t, dof = np.asarray(t, dtype=float), np.minimum(np.asarray(dof, dtype=float), 1e9)
-    size = np.abs(t)
-    if dof.ndim or t.size < 4 * _TABLE_SIZE or not np.isfinite(size.max()):
-        return np.sign(t) * _exact_t_to_z(size, dof)
-    # A whole map: z / asinh(t) is so smooth that a table gives it to float32 precision, many times faster.
-    place = np.arcsinh(size)
-    step = max(place.max(), 1.0) / (_TABLE_SIZE - 2)
-    knots = (np.arange(_TABLE_SIZE) + 0.5) * step
-    table = _exact_t_to_z(np.sinh(knots), dof) / knots
-    position = np.maximum(place / step - 0.5, 0)
-    below = position.astype(np.intp)
-    return np.copysign(place * (table[below] + (position - below) * np.diff(table)[below]), t)
-
-
-def f_to_z(f: Array | float, numerator_dof: float, dof: Array | float) -> Array:
-    """The standard normal value with the same upper tail probability as `f`."""
-    half_dof = np.minimum(np.asarray(dof, dtype=float), 1e9) / 2
+def _exact_f_to_z(f: Array, numerator_dof: float, dof: Array) -> Array:
+    half_dof = np.minimum(dof, 1e9) / 2
     half_numerator = np.array(numerator_dof / 2)
-    explained = np.maximum(np.asarray(f, dtype=float), 1e-12) * half_numerator
+    explained = f * half_numerator
     half_dof, explained = np.broadcast_arrays(half_dof, explained)
     z = np.empty(explained.shape)
     # Each side takes its own small tail, so that neither rounds to a probability of 1.
@@ -58,6 +43,41 @@ def f_to_z(f: Array | float, numerator_dof: float, dof: Array | float) -> Array:
     z[high] = -special.ndtri_exp(_log_beta_tail(half_dof[high], half_numerator, half_dof[high] / total[high]))
     z[low] = special.ndtri_exp(_log_beta_tail(half_numerator, half_dof[low], explained[low] / total[low]))
     return z
+
+
+def _looked_up(exact: Callable[[Array, Array], Array], places: Array, dof: Array) -> Array:
+    """A smooth function of `places` and `dof`. For a whole map it comes from a table, many times faster.
+
+    The table serves the degrees of freedom that most features have, and is right to float32's precision.
+    """
+    if places.ndim != 1 or len(places) < 4 * _TABLE_SIZE or dof.ndim > 1 or not np.isfinite(places).all():
+        return exact(places, dof)
+    usual = np.median(dof.reshape(-1)[::97])
+    first, step = places.min(), max(np.ptp(places), 1.0) / (_TABLE_SIZE - 2)
+    table = exact(first + step * np.arange(_TABLE_SIZE), np.asarray(usual))
+    position = (places - first) / step
+    below = position.astype(np.intp)
+    position -= below
+    values = table.take(below) + position * np.diff(table).take(below)
+    if dof.size > 1:
+        unusual = dof != usual
+        values[unusual] = exact(places[unusual], dof[unusual])
+    return values
+
+
+def t_to_z(t: Array | float, dof: Array | float) -> Array:
+    """The standard normal value with the same tail probability as `t`. Infinite `dof` is allowed."""
+    t, dof = np.asarray(t, dtype=float), np.minimum(np.asarray(dof, dtype=float), 1e9)
+    size = _looked_up(lambda places, dof: _exact_t_to_z(np.expm1(places), dof), np.log(1 + np.abs(t)), dof)
+    return np.sign(t) * size
+
+
+def f_to_z(f: Array | float, numerator_dof: float, dof: Array | float) -> Array:
+    """The standard normal value with the same upper tail probability as `f`."""
+    places = np.log(np.maximum(np.asarray(f, dtype=float), 1e-12))
+    return _looked_up(
+        lambda places, dof: _exact_f_to_z(np.exp(places), numerator_dof, dof), places, np.asarray(dof, float)
+    )
 
 
 def upper_tail(z: Array) -> Array:

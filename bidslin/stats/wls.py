@@ -15,7 +15,7 @@ class Patterns:
         self.count = present.sum(axis=0)
         # Projectors onto what is lost; adding them makes every Gram matrix invertible.
         self.lost = np.zeros((present.shape[1], rank, rank))
-        partial = self.count < len(vectors)
+        self._partial = partial = self.count < len(vectors)
         values, directions = np.linalg.eigh(self.gram(present[:, partial].astype(float)))
         self.lost[partial] = (directions * (values < 1e-9)[:, None, :]) @ directions.transpose(0, 2, 1)
         self.residual_dof = self.count - rank + np.rint(np.einsum("vii->v", self.lost))
@@ -45,4 +45,7 @@ class Patterns:
 
     def estimable(self, rows: Array) -> Array:
         """Whether contrast `rows` (rows, rank) can be estimated at each feature."""
-        return np.einsum("mi,vij,mj->v", rows, self.lost, rows) <= 1e-8 * (rows**2).sum()
+        missed = np.einsum("vij,ij->v", self.lost[self._partial], rows.T @ rows)
+        is_estimable = np.ones(len(self.count), bool)
+        is_estimable[self._partial] = missed <= 1e-8 * (rows**2).sum()
+        return is_estimable

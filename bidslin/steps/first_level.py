@@ -78,6 +78,7 @@ def fit_noise(task: RunFit, budget: Budget) -> Fitted:
         bounds=series.bounds,
         scale=scale,
         space=series.geometry.space,
+        tested=[index for index, column in enumerate(design.columns.values()) if column.role == "task"],
         threads=budget.threads,
     )
     if noise.looks_filtered:

@@ -33,6 +33,7 @@ def separate_trials(fitted: FittedNoise, trials: Array, condition_weights: Array
         whitened = tested.whitened
         information[alone] = np.inf
         extra = score / information
+        overlap = overlap[:, -whitened.shape[1] :]  # whitened rows leave out their first zeros
         share = kept_share[:, None] - np.einsum("mkv,mkv->mv", whitened[condition_of], overlap)
         gained = extra**2 * np.where(alone[:, None], 0, information)
         spread = (block.residual_variance * basis.dof - gained) / (basis.dof - ~alone)[:, None]
