@@ -34,6 +34,18 @@ def one(data):
     return data
 
 
+@pytest.fixture
+def run(tmp_path):
+    """Runs an interface in a folder of its own, and gives its outputs."""
+
+    def in_new_folder(interface):
+        folder = tmp_path / f"node{len(list(tmp_path.glob('node*')))}"
+        folder.mkdir()
+        return interface.run(cwd=str(folder)).outputs
+
+    return in_new_folder
+
+
 @pytest.fixture(scope="session")
 def study(tmp_path_factory):
     """A simulated study of eight subjects. Tests must not change it."""

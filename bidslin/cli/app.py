@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import chain
 from pathlib import Path
 
 from bidslin.cli import console
-from bidslin.cli.realignment import describe_realignments, realign_runs
+from bidslin.cli.realignment import describe_realignments, plan_again, realign_runs
 from bidslin.dataset.entities import stem
 from bidslin.dataset.finding import resolve_subjects
 from bidslin.derivatives import folder
@@ -20,7 +19,7 @@ from bidslin.report.methods import write_methods
 from bidslin.report.state import is_current
 from bidslin.scopes import GROUP, scope_of
 from bidslin.settings import Settings
-from bidslin.steps.preparation import examine, prepared, record_notes
+from bidslin.steps.preparation import prepared, record_notes
 from bidslin.workflows.base import batches_of, init_reports_wf
 from bidslin.workflows.execution import check_plugin, execute, run_workflow
 from bidslin.workflows.workspace import workspace
@@ -123,19 +122,17 @@ def run(settings: Settings, examined: Callable[[], Plan]) -> int:
     if settings.reports_only:
         return _reports_only(settings)
     plan = examined()
+    told: set[Note] = set()
     if jobs := list(dict.fromkeys(plan.realignments)):
+        told.update(plan.all_notes)
+        remarks = [*plan.announcements, *console.summarise(plan.all_notes, everything=settings.verbosity > 0)]
         if settings.dry_run:
-            print(describe_realignments(settings, jobs))
+            print("\n".join([*remarks, describe_realignments(settings, jobs)]))
             return 0
-        _tell(settings, f"{counted(len(jobs), 'run')} to realign.")
+        _tell(settings, *remarks, f"{counted(len(jobs), 'run')} to realign.")
         if not realign_runs(settings, jobs):
             return 1
-        plan = examine(settings)
-        if plan.realignments:
-            raise InputError(
-                f"{plan.realignments[0].bold}: it or its reference changed during realignment, or two models "
-                "ask for different references. Run again, with one --task at a time."
-            )
+        plan = plan_again(settings, plan)
     if settings.dry_run:
         from bidslin.cli.dry_run import describe_plan
 
@@ -143,6 +140,6 @@ def run(settings: Settings, examined: Callable[[], Plan]) -> int:
         return 0
     _tell(settings, *plan.announcements)
     with prepared(settings, plan, partial(_tell, settings)) as due:
-        notes = list(chain.from_iterable(plan.notes.values()))
+        notes = [note for note in plan.all_notes if note not in told]
         _tell(settings, *console.summarise(notes, everything=settings.verbosity > 0))
         return _compute(settings, plan, due)

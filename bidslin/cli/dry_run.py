@@ -283,7 +283,7 @@ def describe_plan(settings: Settings, plan: Plan) -> str:
     found = audit(settings.out_dir, plan, settings.level)
     everything = settings.verbosity > 0
     runs = _runs_of(plan.tasks)
-    notes = list(_notes(list(chain.from_iterable(plan.notes.values())), everything))
+    notes = list(_notes(plan.all_notes, everything))
     return "\n".join(
         [
             *plan.announcements,

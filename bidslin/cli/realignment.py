@@ -1,4 +1,4 @@
-"""The stage before planning: designs are built from the motion, so runs are realigned first."""
+"""The stage before fitting: designs are built from the motion, so runs are realigned first."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -7,9 +7,11 @@ from bidslin.cli import console
 from bidslin.dataset.realigned import FOLDER, is_current
 from bidslin.derivatives import folder
 from bidslin.derivatives.locks import FolderLocks
-from bidslin.errors import counted
+from bidslin.errors import InputError, counted
+from bidslin.planning.plan import Plan
 from bidslin.planning.realignment import Realignment
 from bidslin.settings import Settings
+from bidslin.steps.preparation import examine
 from bidslin.workflows.execution import run_workflow
 from bidslin.workflows.realignment import init_planned_realign_wf
 from bidslin.workflows.workspace import workspace
@@ -58,3 +60,18 @@ def realign_runs(settings: Settings, jobs: Sequence[Realignment]) -> bool:
             "Mend these, or --exclude them; a reference is passed over with --ignore."
         )
     return not missing
+
+
+def plan_again(settings: Settings, before: Plan) -> Plan:
+    """Plan the fits, now that the runs are realigned. What was said `before` is not announced again."""
+    plan = examine(settings)
+    if plan.realignments:
+        raise InputError(
+            f"{plan.realignments[0].bold}: it or its reference changed during realignment, or two models "
+            "ask for different references. Run again, with one --task at a time."
+        )
+    # Only the first plan could see what the realignment has replaced.
+    for model, notes in before.notes.items():
+        plan.notes[model] = list(dict.fromkeys([*notes, *plan.notes.get(model, [])]))
+    plan.announcements = [line for line in plan.announcements if line not in before.announcements]
+    return plan

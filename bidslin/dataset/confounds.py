@@ -78,11 +78,11 @@ def is_strategy(name: str) -> bool:
 class Confounds:
     """The confounds of one run, without its `dropped` first rows. `n_volumes` is checked, if known."""
 
-    def __init__(self, path: Path, n_volumes: int | None, image: Path, dropped: int = 0) -> None:
-        self.table: Table = read_table(path)
+    def __init__(self, source: Path | Table, n_volumes: int | None, image: Path, dropped: int = 0) -> None:
+        self.table = source if isinstance(source, Table) else read_table(source)
         if n_volumes is not None and len(self.table) != n_volumes:
             raise InputError(
-                f"{path}: has {len(self.table)} rows, but {image} has {n_volumes} volumes. "
+                f"{self.table.path}: has {len(self.table)} rows, but {image} has {n_volumes} volumes. "
                 "They must come from the same preprocessing; to drop first volumes from both, "
                 "use --dummy-scans."
             )

@@ -4,12 +4,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bidslin.dataset.confounds import MOTION
 from bidslin.dataset.text import read_json
 from bidslin.errors import InputError
 from bidslin.images.checksums import checksum
 
 FOLDER = Path("derivatives", "realigned")
 GENERATOR = "bidslin-realign"
+CONFOUND_COLUMNS = (*MOTION, "framewise_displacement", "dvars", "std_dvars", "global_signal")
 
 
 def record_path(root: Path, key: str) -> Path:
@@ -35,3 +37,12 @@ def is_current(root: Path, key: str, fingerprint: str) -> bool:
         return all(checksum(root / name) == written for name, written in record["Files"].items())
     except InputError:
         return False
+
+
+def reference_of(root: Path, key: str) -> str | None:
+    """The name of the image that the stored run was realigned to, if there is one and its sidecar tells."""
+    for name in read_record(root, key).get("Files", {}):
+        if name.endswith("_bold.json"):
+            with suppress(InputError, KeyError, TypeError):
+                return str(read_json(root / name)["Realignment"]["Reference"])
+    return None

@@ -11,7 +11,7 @@ from bidslin.dataset.entities import ACQUISITION, GEOMETRY, Entities, File, cove
 from bidslin.dataset.events import EventRules, read_events
 from bidslin.dataset.lineage import Origin
 from bidslin.dataset.root import Root
-from bidslin.dataset.tables import Table
+from bidslin.dataset.tables import Table, read_table
 from bidslin.dataset.timing import Metadata
 from bidslin.errors import InputError
 from bidslin.images.geometry import Header, Paths
@@ -137,6 +137,10 @@ class Run:
                 if file.extension == ".tsv" and "confounds" in (file.entities.get("desc"), file.suffix):
                     return file.path
         return self.given.get("confounds")
+
+    def confounds_table(self) -> Table | None:
+        """Read the confounds table, if there is one."""
+        return read_table(self.confounds) if self.confounds else None
 
     def _is_on_grid(self, mask: File) -> bool:
         """Whether a mask is in the image's space and has its voxels."""

@@ -14,6 +14,7 @@ from nipype.interfaces.base import (
 
 from bidslin.dataset.realigned import FOLDER
 from bidslin.errors import InputError
+from bidslin.images.reader import read_header
 from bidslin.planning.realignment import Realignment, Reference, check_slices
 
 RUN_OUTPUTS = {
@@ -29,6 +30,7 @@ class _PlanInputSpec(BaseInterfaceInputSpec):
     repetition_time = traits.Float(mandatory=True)
     slice_timing = traits.List(traits.Float, desc="each slice's time, in seconds")
     slice_axis = traits.Enum(2, 0, 1, usedefault=True)
+    dummy_scans = traits.Int(0, usedefault=True, desc="first volumes that the model will drop")
     reference_file = File(exists=True, desc="the run to align to (default: the first)")
     t1w_file = File(exists=True)
     out_dir = traits.Str()
@@ -55,9 +57,17 @@ class PlanRealignment(SimpleInterface):
         slices = tuple(given.slice_timing) if given.slice_timing else None
         jobs: dict[str, Realignment] = {}
         for bold in map(Path, given.bold_files):
+            n_volumes = read_header((bold,)).n_volumes
+            if not 0 <= given.dummy_scans < n_volumes:
+                raise InputError(
+                    f"{bold}: has {n_volumes} volumes, but dummy_scans is {given.dummy_scans}. "
+                    f"Give 0 to {n_volumes - 1}."
+                )
             if slices:
                 check_slices(bold, slices, given.slice_axis, given.repetition_time)
-            job = Realignment(bold, reference, given.repetition_time, slices, given.slice_axis)
+            job = Realignment(
+                bold, reference, given.repetition_time, slices, given.slice_axis, dropped=given.dummy_scans
+            )
             if job.key in jobs:
                 raise InputError(f"{bold}: has the name of {jobs[job.key].bold}. Rename one.")
             jobs[job.key] = job

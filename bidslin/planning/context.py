@@ -15,8 +15,9 @@ from bidslin.design.matrix import Contrast, Design
 from bidslin.design.variables import Usage
 from bidslin.errors import InputError, Problems, nearest
 from bidslin.images.geometry import Geometry, Paths, named
-from bidslin.images.reader import read_mask
+from bidslin.images.reader import read_mask, single_map_header
 from bidslin.images.regions import Atlas
+from bidslin.images.volume import Volume
 from bidslin.model.loading import Model
 from bidslin.model.names import BASIS_COLUMN, level_name
 from bidslin.model.schema import Node
@@ -45,6 +46,10 @@ class SharedInputs:
     other_sessions: Callable[[], Sequence[Entities]] = list
     # Their events files.
     other_events: Callable[[], Sequence[Path]] = list
+    # Whether the runs are those of --realign, to which advice on fMRIPrep and --space does not apply.
+    is_realigned: bool = False
+    # Whether they are stand-ins for those. Where their grid will lie on the anatomy is then not known.
+    is_rehearsal: bool = False
     problems: Problems = field(default_factory=Problems)
     atlas: Callable[[Paths], Atlas] = field(default_factory=lambda: cache(read_atlas))
 
@@ -108,6 +113,8 @@ class NodeContext:
 
     def mask_size(self, paths: Paths, geometry: Geometry) -> int:
         """The number of elements in a mask. An empty one is an error."""
+        if self.study.is_rehearsal and isinstance(geometry, Volume) and geometry.is_on_anatomy:
+            geometry = single_map_header(paths).geometry
         identity, size = self._mask_sizes.get(paths, (None, 0))
         if identity != geometry.identity():
             size = int(read_mask(paths, geometry).sum())
@@ -220,9 +227,13 @@ class NodeContext:
             if self.node.own.DropMissing or self._elsewhere(name):
                 continue
             if kind == "strategy":
-                self.study.problems.add(
-                    f"{place}: no run has the confounds for '{name}'. Check fMRIPrep's output, or drop it."
-                )
+                remedy = "Check fMRIPrep's output, or drop it."
+                if self.study.is_realigned:
+                    remedy = (
+                        "--realign measures no tissue signals. Choose from motion6, motion12, motion24, "
+                        "global_signal and scrub, or preprocess with fMRIPrep and drop --realign."
+                    )
+                self.study.problems.add(f"{place}: no run has the confounds for '{name}'. {remedy}")
                 continue
             what = "a column of any design" if kind == "column" else "found in any input"
             known = {other for other in self.usage.known if other != name}

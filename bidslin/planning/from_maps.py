@@ -2,16 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
+from bidslin.dataset.covariates import Covariates
 from bidslin.dataset.entities import stem
 from bidslin.dataset.finding import Filters
 from bidslin.dataset.maps import StoredMaps, find_maps
 from bidslin.dataset.other_maps import find_other_maps, select_maps
+from bidslin.dataset.root import Root, derivative_roots
 from bidslin.errors import InputError, listing
 from bidslin.model import from_options, run_contrasts
 from bidslin.model.loading import Model, parse_spec
 from bidslin.notes import Notes
+from bidslin.planning.as_run import add_call, model_as_run
+from bidslin.planning.context import SharedInputs
+from bidslin.planning.other_subjects import sessions_among
+from bidslin.planning.plan import Plan
+from bidslin.planning.selection import check_exclusions, selection_of
 from bidslin.settings import Settings
 
 
@@ -46,7 +54,7 @@ def _note_lacking_contrasts(maps: Sequence[StoredMaps], notes: Notes) -> None:
                 )
 
 
-def find_stored(settings: Settings, source: Path, asked: Sequence[object], filters: Filters) -> FoundMaps:
+def _find_stored(settings: Settings, source: Path, asked: Sequence[object], filters: Filters) -> FoundMaps:
     """Find the maps that a table lists or a folder holds. Maps with BIDS names come before any others."""
     notes = Notes()
     if not source.exists():
@@ -71,7 +79,7 @@ def find_stored(settings: Settings, source: Path, asked: Sequence[object], filte
     return FoundMaps(source, maps, unnamed, notes)
 
 
-def models_of_maps(
+def _models_of_maps(
     settings: Settings, found: FoundMaps, model: Model | None, expected: Sequence[str]
 ) -> Iterator[tuple[Model, list[StoredMaps], Notes]]:
     """Each model with its maps and first notes. The subjects in `expected` are missed if they have none."""
@@ -94,3 +102,27 @@ def models_of_maps(
             if subject not in mapped:
                 notes.about(f"sub-{subject}").skip(f"has no maps in {found.source}")
         yield task_model, members, notes
+
+
+def plan_maps(settings: Settings, folder: Path, model: Model | None, plan: Plan) -> SharedInputs:
+    """Find the maps of `--from-maps`, and add the tasks that start from them to `plan`."""
+    asked, filters = selection_of(settings, model)
+    found = _find_stored(settings, folder, asked, filters)
+    maps = found.chosen
+    plan.subjects = list(dict.fromkeys(stored.entities["sub"] for stored in maps))
+    raw = Root(settings.bids_dir)
+    everyone = list({*plan.subjects, *raw.subjects})
+    chosen = plan.subjects if asked else everyone
+    check_exclusions(settings, [stored.entities for stored in maps], chosen, everyone)
+    derivatives = settings.derivatives or [settings.bids_dir / "derivatives"]
+    roots = [raw, *derivative_roots(derivatives, settings.out_dir)]
+    study = SharedInputs(settings.bids_dir, Covariates(settings.bids_dir, everyone), roots)
+    if asked:
+        study.other_sessions = cache(lambda: sessions_among(found.effect_names(), plan.subjects, filters))
+    expected = [] if asked else raw.subjects
+    for task_model, members, own_notes in _models_of_maps(settings, found, model, expected):
+        as_run = model_as_run(
+            task_model, settings, filters, [stored.entities for stored in members], own_notes
+        )
+        add_call(plan, study, as_run, settings, own_notes, maps=members)
+    return study

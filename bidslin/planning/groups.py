@@ -83,11 +83,17 @@ class GroupPlanner:
         subjects = {effect.entities.get("sub") for effect in inputs}
         if len(subjects) > 1 and is_native(entities) and not geometry.tabular:
             if "space" in entities or not inputs[0].is_from_maps:
+                remedy = "Choose a standard --space, or use --atlas with --aggregate."
+                if self.context.study.is_realigned:
+                    remedy = (
+                        "--realign does not normalise. Stop at the participant level, pool regions with "
+                        "--realign --atlas FILE --aggregate mean, or normalise with fMRIPrep "
+                        "and drop --realign."
+                    )
                 raise InputError(
                     f"node '{self.node.Name}': "
                     f"the subjects are each in their own space ({entities.get('space', 'native')}), "
-                    "and cannot be averaged voxel by voxel. Choose a standard --space, "
-                    "or use --atlas with --aggregate."
+                    f"and cannot be averaged voxel by voxel. {remedy}"
                 )
             notes.about("").warn(
                 "the maps name no space; as they share a grid, they were taken to share a space. "

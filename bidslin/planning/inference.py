@@ -112,8 +112,9 @@ def plan_inference(
         more |= {"blocks": _blocks(context, fit), "block_name": own.Exchangeability}
     if search := parse_search_mask(own.SearchMask, context.files):
         fits = {task.key: task for task in planned if isinstance(task, RunFit | GroupFit)}
-        check_search_mask(search, fit, context.notes)
-        check_reach(search, fit, fits)
+        check_search_mask(search, fit, context.notes, is_realigned=context.study.is_realigned)
+        if not context.study.is_rehearsal:
+            check_reach(search, fit, fits)
         if not may_reach(search, fit, fits):
             # One subject's missing slices should not stop the others' analysis.
             notes = context.notes.about(stem(fit.entities), fit.subject)

@@ -1,12 +1,13 @@
-"""The events of subjects who were not chosen, so that one subject's job builds the study's contrasts."""
+"""The events and sessions of subjects who were not chosen, so that one job fits the study's model."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from bidslin.dataset.entities import covers, parse
+from bidslin.dataset.entities import Entities, accepts, covers, parse
 from bidslin.dataset.events import EventRules, read_events
+from bidslin.dataset.finding import Filters
 from bidslin.dataset.root import Root
 from bidslin.dataset.tables import Table
 from bidslin.errors import InputError
@@ -31,6 +32,20 @@ def other_events(raw: Root, chosen: Collection[str | None], settings: Settings) 
             if not any(covers(pattern, entities) for pattern in excluded):
                 paths.append(path)
     return paths
+
+
+def sessions_among(paths: Iterable[Path], chosen: Collection[str], filters: Filters) -> list[Entities]:
+    """The subject, session and task of the files that the filters pass, without the chosen subjects'."""
+    found = {}
+    for path in paths:
+        row = {key: value for key, value in parse(path).entities.items() if key in ("sub", "ses", "task")}
+        if (
+            "ses" in row
+            and row.get("sub") not in chosen
+            and accepts("ses", filters.get("ses", "*"), row["ses"])
+        ):
+            found[tuple(row.values())] = row
+    return list(found.values())
 
 
 def _depends_on_others(settings: Settings) -> bool:

@@ -406,6 +406,11 @@ class Plan:
         """The subjects and group analyses that have tasks, in order."""
         return list(dict.fromkeys(task.scope for task in self.tasks))
 
+    @property
+    def all_notes(self) -> list[Note]:
+        """The notes of all its models."""
+        return [note for notes in self.notes.values() for note in notes]
+
     def extend(self, other: "Plan") -> None:
         """Add another plan's calls, tasks, notes, subjects and seen images to this one."""
         self.calls += other.calls

@@ -1,15 +1,15 @@
 """Which raw runs are to be realigned, to which reference, and where their results will be."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
-from bidslin.dataset.entities import Entities, File, natural, parse, stem
+from bidslin.dataset.entities import File, natural, parse, stem
 from bidslin.dataset.finding import Filters, Found
-from bidslin.dataset.realigned import FOLDER, is_current
+from bidslin.dataset.realigned import FOLDER
 from bidslin.dataset.root import Root
 from bidslin.dataset.run import Run
 from bidslin.dataset.timing import is_corrected, number, read_timing, slice_times, stated
@@ -173,13 +173,12 @@ def _is_magnitude(file: File) -> bool:
     return file.entities.get("part", "mag") == "mag"
 
 
-@dataclass
 class Realigner:
-    """Swaps raw runs for their realigned versions, and gathers in `due` those that are yet to be made."""
+    """Says how the raw runs that were `found` are realigned. `root` is the dataset that then holds them."""
 
-    found: Found
-    out_dir: Path
-    due: list[Realignment] = field(default_factory=list)
+    def __init__(self, found: Found, out_dir: Path) -> None:
+        self.found = found
+        self.root = Root(out_dir / FOLDER)
 
     def _anatomies(self, subject: str) -> list[Path]:
         """The subject's raw T1w images, in natural order."""
@@ -227,22 +226,13 @@ class Realigner:
             named.append(replace(run, entities={**run.entities, "space": space}) if space else run)
         return named
 
-    def realigned(
-        self,
-        runs: Sequence[Run],
-        localizer: str | None,
-        dummy_scans: int,
-        is_excluded: Callable[[Entities], bool],
-        notes: Notes,
-    ) -> list[Run]:
-        """The runs with their realigned images. Excluded runs stay as they are: nothing reads them."""
-        root = Root(self.out_dir / FOLDER)
+    def jobs_for(
+        self, runs: Sequence[Run], localizer: str | None, dummy_scans: int, notes: Notes
+    ) -> dict[Run, Realignment]:
+        """The realignment of each raw run, whether or not it is done already."""
         references: dict[str, Reference] = {}
-        swapped = []
+        jobs = {}
         for run in runs:
-            if is_excluded(run.entities):
-                swapped.append(run)
-                continue
             subject = str(run.subject)
             if subject not in references:
                 about_subject = notes.about(stem({"sub": subject}), subject)
@@ -253,16 +243,16 @@ class Realigner:
             own, target = (getattr(grid, "voxel_size", 0) for grid in grids)
             if not np.allclose(own, target, rtol=0.02):
                 about_run.warn(f"it is resampled to the other voxel size of {job.reference.bold.name}")
-            if not is_current(root.path, job.key, job.fingerprint):
-                self.due.append(job)
-            bold = root.path / job.files["bold"]
-            swapped.append(
-                replace(
-                    run,
-                    paths=(bold,),
-                    file=parse(bold),
-                    roots=(self.found.raw, root),
-                    is_on_anatomy=job.reference.t1w is not None,
-                )
-            )
-        return swapped
+            jobs[run] = job
+        return jobs
+
+    def realigned(self, run: Run, job: Realignment) -> Run:
+        """A raw run with the image that `job` makes of it."""
+        bold = self.root.path / job.files["bold"]
+        return replace(
+            run,
+            paths=(bold,),
+            file=parse(bold),
+            roots=(self.found.raw, self.root),
+            is_on_anatomy=job.reference.t1w is not None,
+        )

@@ -113,9 +113,10 @@ class RunPlanner:
         return False
 
     def _confounds(self, run: Run) -> Confounds | None:
-        if run.confounds is None:
+        table = run.confounds_table()
+        if table is None:
             return None
-        confounds = Confounds(run.confounds, run.header.n_volumes, run.paths[0], self.own.DummyScans)
+        confounds = Confounds(table, run.header.n_volumes, run.paths[0], self.own.DummyScans)
         confounds.scrub_rule = self._scrub_rule
         return confounds
 

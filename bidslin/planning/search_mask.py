@@ -85,7 +85,7 @@ def _check_spheres(fit: Any, notes: Notes) -> None:
         notes.warn("the spheres of --search-mask are in each subject's own coordinates, not in MNI's")
 
 
-def _check_files(search: SearchMask, fit: Any, notes: Notes) -> None:
+def _check_files(search: SearchMask, fit: Any, notes: Notes, is_realigned: bool) -> None:
     """Any grid is resampled, so only a file's name can tell that it belongs to other data."""
     space = fit.entities.get("space")
     for path in search.files:
@@ -93,9 +93,10 @@ def _check_files(search: SearchMask, fit: Any, notes: Notes) -> None:
         own_space = named.get("space") or named.get("tpl")
         if own_space and space and own_space != space:
             if not (own_space.startswith("MNI") and space.startswith("MNI")):
+                other_way = "" if is_realigned else ", or choose another with --space"
                 raise InputError(
                     f"{path}: is in space {own_space}, but the data are in {space}. "
-                    "Transform the search mask to their space, or choose another with --space."
+                    f"Transform the search mask to their space{other_way}."
                 )
             notes.warn(f"{path.name} is in {own_space}, and is laid over data in {space} without warping")
         if not is_native(fit.entities) or not fit.subject:
@@ -109,7 +110,7 @@ def _check_files(search: SearchMask, fit: Any, notes: Notes) -> None:
             notes.warn(f"the search mask {path.name} is taken to be in each subject's own space")
 
 
-def check_search_mask(search: SearchMask, fit: Any, notes: Notes) -> None:
+def check_search_mask(search: SearchMask, fit: Any, notes: Notes, *, is_realigned: bool = False) -> None:
     """Refuse a search mask that cannot be laid over a fit's maps."""
     if result_geometry(fit).tabular:
         raise InputError(
@@ -118,7 +119,7 @@ def check_search_mask(search: SearchMask, fit: Any, notes: Notes) -> None:
         )
     if search.spheres:
         _check_spheres(fit, notes)
-    _check_files(search, fit, notes)
+    _check_files(search, fit, notes, is_realigned)
 
 
 def check_reach(search: SearchMask, fit: Any, planned: Mapping[str, Task]) -> None:

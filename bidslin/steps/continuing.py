@@ -16,6 +16,7 @@ from bidslin.derivatives.calls import SavedCall, latest_calls
 from bidslin.errors import InputError, NothingToFitError
 from bidslin.model.names import BASIS_COLUMN
 from bidslin.model.overrides import refuse_conflicts
+from bidslin.notes import Note
 from bidslin.planning.call import Call
 from bidslin.planning.plan import Plan
 from bidslin.planning.planner import make_plan
@@ -32,6 +33,12 @@ from bidslin.settings.saved import (
     options_of,
 )
 from bidslin.steps.inheritance import Inheritance, inherit, is_whole_subject, without_other_tasks
+
+_DROPS_REALIGN = (
+    "this call starts afresh without --realign, so it fits other images than the realigned runs that "
+    "earlier calls in OUT_DIR used. Repeat --realign to use those, or confirm the others with --derivatives "
+    "or --raw"
+)
 
 
 def _can_continue(settings: Settings, call: Call) -> bool:
@@ -176,20 +183,37 @@ def _afresh(settings: Settings, saved: Sequence[SavedCall]) -> Settings:
     return settings
 
 
+def _realigned_tasks(settings: Settings, saved: Sequence[SavedCall]) -> set[str]:
+    """The tasks that saved calls fitted with `--realign`, unless this call says which images it wants."""
+    if settings.from_maps or only(options_of(settings), IMAGE_SOURCES):
+        return set()
+    tasks = {task for other in saved if "realign" in other.call.options for task in other.call.tasks}
+    return tasks.intersection(settings.task or tasks)
+
+
+def _plan_afresh(settings: Settings, saved: Sequence[SavedCall]) -> Plan:
+    """Plan from the given options alone, and warn where that passes over realigned runs."""
+    realigned = _realigned_tasks(settings, saved)
+    try:
+        plan = make_plan(_afresh(settings, saved))
+    except InputError as error:
+        if not realigned:
+            raise
+        *others, last = error.problems
+        raise type(error)(*others, f"{last} (Note that {_DROPS_REALIGN}.)") from None
+    for call in plan.calls:
+        if realigned.intersection(call.tasks):
+            plan.notes[call.name].append(Note("warning", "", _DROPS_REALIGN))
+    return plan
+
+
 def plan_call(settings: Settings) -> Plan:
     """The plan of `settings`, which at the group level may continue what OUT_DIR has saved."""
     if settings.level != "dataset":
         return make_plan(settings)
     saved = latest_calls(settings.out_dir)
     if settings.afresh or only(options_of(settings), SHAPING):
-        plan = make_plan(_afresh(replace(settings, afresh=True), saved))
-        names_images = settings.from_maps or only(options_of(settings), IMAGE_SOURCES)
-        if not names_images and any("realign" in other.call.options for other in saved):
-            plan.announcements.append(
-                "This call starts afresh, so it does not use the runs that were realigned in OUT_DIR. "
-                "Repeat --realign to use them."
-            )
-        return plan
+        return _plan_afresh(replace(settings, afresh=True), saved)
     continuations = _continuations(settings, saved)
     covered = {task for continuation in continuations for task in continuation.tasks}
     unsaved = tuple(task for task in settings.task if task not in covered)
@@ -207,7 +231,7 @@ def plan_call(settings: Settings) -> Plan:
             raise InputError(*others, f"{last} ({announcement} --model default starts afresh.)") from None
         plan.announcements.append(announcement)
     if unsaved or not continuations:
-        plan.extend(make_plan(_afresh(replace(settings, task=unsaved), saved)))
+        plan.extend(_plan_afresh(replace(settings, task=unsaved), saved))
         if saved:
             which = f"task {', '.join(unsaved)}" if unsaved else "this call"
             plan.announcements.append(f"No model saved in OUT_DIR suits {which}, so the defaults are used.")

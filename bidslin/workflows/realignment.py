@@ -21,14 +21,26 @@ def init_realign_wf(
     """Align one subject's raw runs to one reference, and that to the T1w image.
 
     `inputnode` takes `bold_files` and `repetition_time`; optionally `slice_timing`, `slice_axis`,
-    `reference_file` (a run; by default the first) and `t1w_file`. `outputnode` has `bold_files`,
+    `dummy_scans`, `reference_file` (a run; by default the first) and `t1w_file`. Dummy scans are realigned
+    and kept, but stay out of each run's own reference and of the slice-timing correction.
+
+    `outputnode` has `bold_files`,
     `mask_files`, `confounds_files`, `transform_files` and `start_times`, with an entry for each run, and the
     reference volume as `reference_file`. They are written to `out_dir`/derivatives/realigned.
     """
-    inputs = ["bold_files", "repetition_time", "slice_timing", "slice_axis", "reference_file", "t1w_file"]
+    inputs = [
+        "bold_files",
+        "repetition_time",
+        "slice_timing",
+        "slice_axis",
+        "dummy_scans",
+        "reference_file",
+        "t1w_file",
+    ]
     outputs = [*RUN_OUTPUTS, "start_times"]
     inputnode = pe.Node(IdentityInterface(fields=inputs, mandatory_inputs=False), name="inputnode")
     inputnode.inputs.slice_axis = 2
+    inputnode.inputs.dummy_scans = 0
     plan = pe.Node(PlanRealignment(), name="plan", mem_gb=0.2)
     if out_dir is not None:
         plan.inputs.out_dir = str(Path(out_dir).absolute())

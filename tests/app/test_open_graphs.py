@@ -24,18 +24,6 @@ from bidslin.interfaces import (
 VOXEL = (1, 2, 3)
 
 
-@pytest.fixture
-def run(tmp_path):
-    """Runs an interface in a folder of its own, and gives its outputs."""
-
-    def in_new_folder(interface):
-        folder = tmp_path / f"node{len(list(tmp_path.glob('node*')))}"
-        folder.mkdir()
-        return interface.run(cwd=str(folder)).outputs
-
-    return in_new_folder
-
-
 def values(path):
     return nib.load(path).get_fdata()
 

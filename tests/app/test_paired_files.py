@@ -31,18 +31,6 @@ VISITS = [f"sub-{number % 6}_ses-{1 + number // 6}_contrast-a" for number in ran
 
 
 @pytest.fixture
-def run(tmp_path):
-    """Runs an interface in a folder of its own, and gives its outputs."""
-
-    def in_new_folder(interface):
-        folder = tmp_path / f"node{len(list(tmp_path.glob('node*')))}"
-        folder.mkdir()
-        return interface.run(cwd=str(folder)).outputs
-
-    return in_new_folder
-
-
-@pytest.fixture
 def maps(tmp_path):
     """Writes effects with a variance of 1 under these names, and gives them as inputs."""
 

@@ -2,13 +2,15 @@
 
 import json
 import shutil
+import subprocess
 
 import nibabel as nib
 import numpy as np
 import pytest
-from support import call, contents, write_image, write_json
+from support import BIDSLIN, call, contents, run_node, write_image, write_json
 
 from bidslin.cli.simulate import main as simulate
+from bidslin.dataset.realigned import CONFOUND_COLUMNS
 from bidslin.workflows import init_realign_wf
 
 MASK = "derivatives/truth/anatomical_mask.nii.gz"
@@ -27,6 +29,21 @@ def moving(tmp_path_factory):
 def bids(moving, tmp_path):
     """A copy without the T1w image."""
     return shutil.copytree(moving, tmp_path / "bids", ignore=shutil.ignore_patterns("anat"))
+
+
+@pytest.fixture
+def pair(bids):
+    """Two subjects with one run each, and no T1w image."""
+    func = bids / "sub-02" / "func"
+    func.mkdir(parents=True)
+    for path in (bids / "sub-01" / "func").glob("*run-2*"):
+        path.rename(func / path.name.replace("sub-01", "sub-02").replace("run-2", "run-1"))
+    return bids
+
+
+def write_model(path, node):
+    write_json(path, {"Name": "own", "BIDSModelVersion": "1.0.0", "Nodes": [node]})
+    return path
 
 
 def sidecar(out, run=1):
@@ -111,11 +128,139 @@ def test_bright_first_volumes_do_not_leak_through_slice_timing(bids, tmp_path, d
     assert late_slices[3] == pytest.approx(late_slices[10:].mean(), rel=0.01)
 
 
-def test_a_group_call_that_starts_afresh_says_that_it_drops_realign(bids, tmp_path):
+def test_a_group_call_that_starts_afresh_warns_that_it_drops_realign(bids, tmp_path):
     options = ["--exclude", "run-2", "--smoothing", 4]
-    out = call(bids, tmp_path / "out", "run", "--realign", *options).ok().out
-    assert "Repeat --realign" in call(bids, out, "group", *options, "--dry-run").ok().text
-    assert "Repeat --realign" not in call(bids, out, "group", *options, "--realign", "--dry-run").ok().text
+    done = call(bids, tmp_path / "out", "run", "--realign", *options).ok()
+    out, warning = done.out, "warning: this call starts afresh without --realign"
+    assert warning in call(bids, out, "group", *options, "--dry-run").ok().text
+    for images in ("--realign", "--raw"):
+        assert "afresh" not in call(bids, out, "group", *options, images, "--dry-run").ok().text
+    refused = call(bids, out, "group", *options, "--confounds", "trans_q")
+    assert refused.status == 2 and "Repeat --realign" in refused.text
+    assert "afresh" not in done.notes
+    rows = call(bids, out, "group", *options, "-q").ok().notes.splitlines()
+    assert any(row.startswith("warning") and "Repeat --realign" in row for row in rows)
+
+
+def test_a_group_call_keeps_realign_beside_an_edited_model(bids, tmp_path):
+    out = call(bids, tmp_path / "out", "run", "--realign", "--exclude", "run-2").ok().out
+    (saved,) = out.glob("model-*_smdl.json")
+    write_json(saved, json.loads(saved.read_text()) | {"Description": "edited"})
+    assert "trans_x" in call(bids, out, "group").ok().design("*run-1")
+
+
+@pytest.mark.slow
+def test_a_new_reference_is_warned_of(tmp_path):
+    bids, out = tmp_path / "bids", tmp_path / "out"
+    study = ["--subjects", 1, "--runs", 1, "--voxel-size", 12, "--motion", 1]
+    assert simulate([bids, "--scenario", "linearity", *study]) == 0
+    shutil.rmtree(bids / "sub-01" / "anat")
+    for path in list(bids.rglob("*task-localizer*")):
+        path.rename(path.with_name(path.name.replace("localizer", "zones")))
+    old, new = sorted(path.name for path in bids.glob("sub-01/func/*_bold.nii.gz"))
+    glm = ["participant", "--realign", "--task", old.split("_")[1].removeprefix("task-")]
+    linearity = ["participant", "--realign", "--analysis", "linearity", "--localizer-task", "zones"]
+    assert "reference changes" not in call(bids, out, *glm).ok().text
+
+    warning = f"the reference changes from {old} to {new}"
+    before = contents(out)
+    planned = call(bids, out, *linearity, "--dry-run").ok()
+    assert warning in planned.text and "own OUT_DIR" in planned.text and contents(out) == before
+    done = call(bids, out, *linearity).ok()
+    assert done.text.count(warning) == 1 and done.text.index(warning) < done.text.index("to realign.")
+    assert warning in done.notes
+    assert "reference changes" not in call(bids, out, *linearity, "--dry-run").ok().text
+    assert f"changes from {new} to {old}" in call(bids, out, *glm, "--dry-run").ok().text
+
+
+@pytest.mark.parametrize("dry_run", [[], ["--dry-run"]])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["group"], "--realign does not normalise"),
+        (["run", "--confounds", "acompcor"], "--realign measures no tissue signals"),
+        (["run", "--confounds", "wm_csf"], "--realign measures no tissue signals"),
+        (["run", "--confounds", "trans_q"], "Did you mean 'trans_"),
+        (["run", "--contrast", "c=fase - house"], "Did you mean 'face'"),
+        (["participant", "--analysis", "linearity"], "has only one duration"),
+        (["run", "--dummy-scans", 28], "leaves 2 volume(s)"),
+    ],
+)
+def test_the_models_refusals_come_before_the_work(pair, tmp_path, options, message, dry_run):
+    done = call(pair, tmp_path / "out", *options, "--realign", *dry_run)
+    assert done.status == 2 and message in done.text and not done.out.exists()
+    assert "--space" not in done.text and "Check fMRIPrep" not in done.text
+
+
+def test_stand_ins_have_the_real_confounds_and_leave_no_trace(bids, tmp_path):
+    options = ["--exclude", "run-2", "--max-mean-fd", 9, "--confounds", *CONFOUND_COLUMNS]
+    done = call(bids, tmp_path / "out", "run", "--realign", *options).ok()
+    (path,) = (done.out / FUNC).glob("*_timeseries.tsv")
+    table = np.genfromtxt(path, delimiter="\t", names=True)
+    assert set(table.dtype.names) == set(CONFOUND_COLUMNS)
+    assert np.corrcoef(done.design("*run-1")["trans_x"], table["trans_x"])[0, 1] > 0.999
+
+
+def test_stand_ins_refuse_no_sound_model(moving, tmp_path):
+    bids = shutil.copytree(moving, tmp_path / "bids")
+
+    def passes(*options):
+        return (
+            "would be realigned"
+            in call(bids, tmp_path / "out", "run", "--realign", "--dry-run", *options).text
+        )
+
+    # Only the registration will bring the runs to where this mask is.
+    mask = nib.load(bids / MASK)
+    far = write_image(
+        tmp_path / "far.nii.gz", mask.get_fdata(), nib.affines.from_matvec(np.eye(3), [500, 0, 0])
+    )
+    assert passes("--mask", far) and passes("--search-mask", far)
+    assert not passes("--mask", tmp_path / "absent.nii.gz")
+    assert passes("--confounds", "motion12", "scrub", "--max-mean-fd", 0.01)
+
+    brain = run_node()
+    brain["Model"]["Options"] = {"Mask": {"desc": "brain", "suffix": "mask"}}
+    assert passes("--model", write_model(tmp_path / "brain.json", brain))
+    spikes = run_node("trial_type.face", "moved.1")
+    steps = [
+        {
+            "Name": "Threshold",
+            "Input": ["framewise_displacement"],
+            "Threshold": 0.5,
+            "Binarize": True,
+            "Output": ["moved"],
+        },
+        {"Name": "Factor", "Input": ["moved"]},
+    ]
+    spikes["Transformations"] = {"Transformer": "pybids-transforms-v1", "Instructions": steps}
+    assert passes("--model", write_model(tmp_path / "spikes.json", spikes))
+
+    # Runs that a fit joins will be on the reference's grid, wherever they lie now.
+    second = bids / "sub-01/func/sub-01_task-objects_run-2_bold.nii.gz"
+    image = nib.load(second)
+    write_image(second, image.get_fdata()[1:], image.affine)
+    joined = run_node() | {"GroupBy": ["subject"]}
+    assert passes("--model", write_model(tmp_path / "joined.json", joined))
+
+
+@pytest.mark.slow
+def test_jobs_for_two_subjects_run_at_once(pair, tmp_path):
+    out = tmp_path / "out"
+    command = [*BIDSLIN, pair, out, "participant", "--realign", "--no-report", "--n-cpus", "1"]
+    jobs = [
+        subprocess.Popen([*command, "--participant-label", subject], stderr=subprocess.PIPE, text=True)
+        for subject in ("01", "02")
+    ]
+    texts = [job.communicate(timeout=180)[1] for job in jobs]
+    assert [job.returncode for job in jobs] == [0, 0], texts
+    assert all("1 run to realign" in text for text in texts)
+    assert not list(out.rglob("superseded"))
+
+    together = call(pair, out, "participant", "--realign").ok()
+    assert "to realign" not in together.text and "\n0 of " in f"\n{together.text}"
+    alone = call(pair, tmp_path / "alone", "participant", "--realign").ok()
+    assert together.maps() and together.maps() == alone.maps()
 
 
 def test_raw_passes_over_the_derivatives(bids, tmp_path):
@@ -159,6 +304,33 @@ def test_the_public_workflow(moving, tmp_path):
         return np.abs(first - second).mean()
 
     assert difference(node.result.outputs.bold_files) < difference(runs) / 3
+
+
+def test_the_public_workflow_keeps_dummy_scans_out_of_slice_timing(bids, tmp_path):
+    raw = bids / "sub-01/func/sub-01_task-objects_run-1_bold.nii.gz"
+    image = nib.load(raw)
+    values = image.get_fdata()
+    # Dark ones, since bright first volumes are found without being named.
+    values[..., :2] *= 0.5
+    write_image(raw, values, image.affine)
+
+    def first_kept_volume(dummy_scans):
+        workflow = init_realign_wf(out_dir=tmp_path / "out")
+        workflow.base_dir = str(tmp_path)
+        times = np.linspace(0, 1.9, image.shape[2]).tolist()
+        workflow.inputs.inputnode.trait_set(
+            bold_files=[str(raw)], repetition_time=2.0, slice_timing=times, dummy_scans=dummy_scans
+        )
+        workflow.run()
+        series = nib.load(next((tmp_path / "out" / FUNC).glob("*_bold.nii.gz"))).get_fdata()
+        late_slices = series[:, :, image.shape[2] * 2 // 3 :].mean(axis=(0, 1, 2))
+        assert len(late_slices) == 30
+        return late_slices[2] / late_slices[10:].mean()
+
+    assert first_kept_volume(2) == pytest.approx(1, abs=0.01)
+    assert first_kept_volume(0) < 0.95
+    with pytest.raises(RuntimeError, match="dummy_scans is 30"):
+        first_kept_volume(30)
 
 
 @pytest.mark.slow

@@ -219,8 +219,7 @@ def plan(planner: RunPlanner, runs: Sequence[Run], options: LinearityOptions) ->
     problems = planner.context.study.problems
     by_subject: dict[Any, list[OpenRun]] = {}
     _check_options(options)
-    # A model that names no task has the localizer's runs among its own, and is given them again.
-    for run in {run.paths: run for run in runs}.values():
+    for run in runs:
         with problems.gather():
             subject_runs = by_subject.setdefault(key_of(run.entities, ("sub", *GEOMETRY)), [])
             opened = planner.open(run, needs_events=True)

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 
+from bidslin import errors
+
 _NUMBER = re.compile(r"(?<![\w.])(\d+(?:\.\d+)?)(?!\w|\.\d)")
 
 
@@ -19,10 +21,10 @@ def span(values: Iterable[float]) -> str:
 
 def counted(counts: int | Iterable[int], noun: str) -> str:
     """A count, or a range of counts, with its noun: "1 run", "2 to 3 runs"."""
-    number = span([counts] if isinstance(counts, int) else counts)
-    if number == "1":
-        return f"1 {noun}"
-    return f"{number} vertices" if noun == "vertex" else f"{number} {noun}s"
+    ordered = sorted([counts] if isinstance(counts, int) else counts)
+    least, most = ordered[0], ordered[-1]
+    words = errors.counted(most, noun)
+    return words if least == most else f"{least} to {words}"
 
 
 def joined(items: Iterable[str], most: int = 40, word: str = "and") -> str:
