@@ -1,14 +1,27 @@
 """The `bidslin` command."""
 
+import ctypes
 import gc
 import os
 import signal
 import sys
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 
 from bidslin.cli.console import run_guarded
 from bidslin.cli.parser import build_parser
+
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def _reuse_freed_memory() -> None:
+    """Have glibc keep freed arrays for the next ones, which the system would else have to zero anew."""
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL("libc.so.6").mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**24)
+        mallopt(_M_TRIM_THRESHOLD, 2**25)
 
 
 def prepare_process() -> None:
@@ -24,6 +37,7 @@ def prepare_process() -> None:
     # Libraries make many objects and little garbage as they load; collecting rarely saves a quarter of that
     # time.
     gc.set_threshold(200_000)
+    _reuse_freed_memory()
     # A thread that inflates or multiplies must not wait long for one that imports.
     sys.setswitchinterval(0.0002)
     for stream in (sys.stdout, sys.stderr):

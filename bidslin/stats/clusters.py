@@ -46,10 +46,11 @@ def without_small_clusters(labels: Array, least_size: int) -> Array:
 
 def local_maxima(labels: Array, heights: Array, pairs: Array) -> Array:
     """The features that no neighbour in their cluster exceeds, highest first."""
-    first, second = pairs[:, (labels[pairs[0]] == labels[pairs[1]]) & (labels[pairs[0]] > 0)]
+    first, second = pairs.astype(np.intp, copy=False)
+    rise = heights.take(second) - heights.take(first)
+    counts = (labels.take(first) == labels.take(second)) & (rise != 0)
     is_maximum = labels > 0
-    is_maximum[first[heights[first] < heights[second]]] = False
-    is_maximum[second[heights[second] < heights[first]]] = False
+    is_maximum[np.where(rise > 0, first, second)[counts]] = False
     maxima = np.flatnonzero(is_maximum)
     return maxima[np.argsort(-heights[maxima], kind="stable")]
 

@@ -32,16 +32,17 @@ def _tested(task: Inference, record: Record, searched: Geometry, contrast: Contr
     """Find where a contrast was estimated, and which of those features are searched."""
     # Each of these is 0 where nothing was tested. Another package's z map may come alone.
     stat = next(stat for stat in ("F", "variance", "z") if stat in record.maps(contrast.name))
-    estimated = searched.within(record.read(stat, searched, contrast.name) != 0)
+    maps = {stat: record.read(stat, searched, contrast.name)}
+    estimated = searched.within(maps[stat] != 0)
     if not task.search_mask:
-        return Tested(record, contrast, estimated, estimated)
+        return Tested(record, contrast, estimated, estimated, maps)
     geometry = searched.within(estimated.mask & searched.mask)
     if not geometry.n_features:
         raise InputError(
             f"{notes.where}: contrast '{contrast.name}' has no {geometry.element} within "
             f"{task.search_mask.describe()}. Check that --search-mask lies in the data's brain."
         )
-    return Tested(record, contrast, estimated, geometry)
+    return Tested(record, contrast, estimated, geometry, maps)
 
 
 def _described(task: Inference, tested: Tested) -> Output:
@@ -66,6 +67,13 @@ def _described(task: Inference, tested: Tested) -> Output:
     return Output(name, metadata, sheet="corrected")
 
 
+def _pairs_among(geometry: Geometry, kept: Array) -> Array:
+    """The pairs of neighbouring features (2, pairs) of which both are `kept`."""
+    if not kept.any():
+        return np.zeros((2, 0), np.intp)
+    return np.flatnonzero(kept).take(geometry.keep(kept).edges()[0])
+
+
 def _infer(
     task: Inference, record: Record, searched: Geometry, contrast: Contrast, budget: Budget, notes: Notes
 ) -> tuple[Output, Array]:
@@ -86,7 +94,7 @@ def _infer(
             task.correction, task.alpha, tail, len(z), int((p <= level).sum())
         )
     kept = p <= level
-    pairs = geometry.edges()[0] if kept.any() else np.zeros((2, 0), int)
+    pairs = _pairs_among(geometry, kept)
     labels = label_clusters(np.ones(len(z)) if is_f else signs, kept, pairs)
     if task.min_cluster_size:
         labels = without_small_clusters(labels, task.min_cluster_size)
@@ -124,7 +132,8 @@ def infer(task: Inference, budget: Budget, out_dir: Path) -> Result:
     for output, valid in corrected:
         for stat, image in output.maps.items():
             assert isinstance(image, Map) and isinstance(image.values, np.ndarray)
-            values = geometry.within(valid).spread(image.values.astype(np.float32), image.outside)[anywhere]
+            values = np.full(np.count_nonzero(anywhere), image.outside, np.float32)
+            values[valid[anywhere]] = image.values
             output.maps[stat] = Map(values, image.outside, image.intent)
     facts = {key: record["Facts"][key] for key in ("Estimator", "EffectUnits")}
     sources = []

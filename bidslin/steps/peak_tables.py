@@ -1,6 +1,6 @@
 """The tables of what survives correction: its clusters, and their local maxima."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,10 +30,13 @@ class Tested:
     contrast: Contrast
     estimated: Geometry
     geometry: Geometry
+    maps_read: dict[str, Array] = field(default_factory=dict)
 
     def read(self, stat: str) -> Array:
         """One statistic's map (elements,)."""
-        return self.record.read(stat, self.geometry, self.contrast.name)
+        if stat not in self.maps_read:
+            self.maps_read[stat] = self.record.read(stat, self.geometry, self.contrast.name)
+        return self.maps_read[stat]
 
 
 def _percent_columns(tested: Tested, elements: Array) -> dict[str, Any]:
@@ -88,15 +91,12 @@ def _without_higher_corner(grid: Volume, candidates: Array, labels: Array, heigh
 
     By faces alone, every voxel on a diagonal ridge would be a maximum.
     """
-    padded_labels = np.pad(grid.spread(labels).reshape(grid.shape, order="F"), 1)
-    padded_heights = np.pad(grid.spread(heights).reshape(grid.shape, order="F"), 1)
+    features = grid.spread(np.arange(len(labels), dtype=np.int32), -1).reshape(grid.shape, order="F")
+    padded = np.pad(features, 1, constant_values=-1)
     voxels = grid.voxels(np.flatnonzero(grid.mask)[candidates])
-    is_exceeded = np.zeros(len(candidates), bool)
-    for shift in np.ndindex(3, 3, 3):
-        around = tuple(voxels + np.array(shift)[:, None])
-        is_higher = padded_heights[around] > heights[candidates]
-        is_exceeded |= is_higher & (padded_labels[around] == labels[candidates])
-    return candidates[~is_exceeded]
+    around = padded[tuple(voxels[:, None] + np.indices((3, 3, 3)).reshape(3, 27, 1))]
+    is_higher = (around >= 0) & (heights[around] > heights[candidates])
+    return candidates[~(is_higher & (labels[around] == labels[candidates])).any(axis=0)]
 
 
 def _find_maxima(geometry: Geometry, labels: Array, heights: Array, pairs: Array) -> Array:
