@@ -1,4 +1,5 @@
 import argparse
+import compileall
 import os
 import platform
 import tempfile
@@ -46,6 +47,8 @@ def main() -> None:
     print(
         f"{processor()}, {os.cpu_count()} cores, bidslin {version('bidslin')}, nilearn {version('nilearn')}"
     )
+    # pip does this for the peers, but not for a checkout.
+    compileall.compile_dir(Path(__file__).parents[1] / "bidslin", quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         for name in arguments.names or BENCHMARKS:
             print(f"\n## {name}\n", flush=True)

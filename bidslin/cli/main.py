@@ -1,5 +1,6 @@
 """The `bidslin` command."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -60,4 +61,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             return run(settings, examined)
 
+    # Freeing every library's objects one by one at exit would take a fifth of a second.
+    atexit.register(gc.freeze)
     return run_guarded("bidslin", work, bool(arguments.debug))

@@ -1,5 +1,6 @@
 """NIfTI data as a stream: read and written a few volumes at a time."""
 
+import io
 import math
 import zlib
 from collections.abc import Iterator
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import isal_zlib
 
 from bidslin import limits
 from bidslin.errors import InputError
@@ -22,6 +23,12 @@ _DAMAGED = "The file is damaged or was not copied whole: fetch or make it again.
 def _is_gzipped(path: Path) -> bool:
     with open(path, "rb") as stream:
         return stream.read(2) == b"\x1f\x8b"
+
+
+def _inflating(file: BinaryIO) -> io.BufferedReader:
+    """A stream that inflates straight into the caller's buffer. `igzip.open` would copy every byte."""
+    reader: Any = isal_zlib._GzipReader(file, 2**20)
+    return io.BufferedReader(reader)
 
 
 class DataBlock:
@@ -57,9 +64,9 @@ class DataBlock:
         step = int(np.clip(batch_bytes // (self.width * self._dtype.itemsize), 1, self.n_rows))
         n_buffers = 2 if step < self.n_rows else 1
         buffers = [np.empty((step, self.width), self._dtype) for _ in range(n_buffers)]
-        open_file = igzip.open if self._gzipped else open
         try:
-            with open_file(self.path, "rb") as stream:
+            with open(self.path, "rb") as file:
+                stream = _inflating(file) if self._gzipped else file
                 stream.read(self._offset)
                 for turn, start in enumerate(range(0, self.n_rows, step)):
                     rows = buffers[turn % 2][: min(step, self.n_rows - start)]

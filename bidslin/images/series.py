@@ -229,7 +229,8 @@ def read_series(
 
 def _quality(data: Matrix, bounds: list[int], steady: Array, threads: int) -> dict[str, Array]:
     measure = series_quality(bounds, steady)
-    return map_blocks(lambda span: measure(data[:, span]), data.shape[1], block_width(bounds[-1]), threads)
+    width = block_width(bounds[-1], 2**20)
+    return map_blocks(lambda span: measure(data[:, span]), data.shape[1], width, threads)
 
 
 def aggregate(series: Series, sources: Sequence[Source], atlas: Atlas, method: str) -> Series:

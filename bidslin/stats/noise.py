@@ -4,6 +4,8 @@ A model of p lags is held as its `shape`: Fisher's z (atanh) of its p partial au
 are then a stationary process, so averaging or correcting a shape can never give an invalid filter.
 """
 
+from typing import Any
+
 import numpy as np
 
 from bidslin.stats import ar_kernels
@@ -19,9 +21,10 @@ _LEAST_SENSITIVITY = 0.5
 _LARGEST_Z = float(np.arctanh(ar_kernels.MAX_PARTIAL))
 
 
-def shape_of(covariance: Array) -> Array:
+def shape_of(covariance: Array, dtype: Any = float) -> Array:
     """Shapes (p, features) from autocovariances, or sums of lagged products, at lags 0..p."""
-    return np.arctanh(ar_kernels.partial_correlations(np.ascontiguousarray(covariance, dtype=float)))
+    partials = ar_kernels.partial_correlations(np.ascontiguousarray(covariance, dtype=float)).astype(dtype)
+    return np.log((1 + partials) / (1 - partials)) / 2  # arctanh, which numpy does not vectorise
 
 
 class ResidualShapes:
@@ -63,8 +66,8 @@ def looks_filtered(shapes: Array) -> bool:
 
 
 def _process(shapes: Array, n_lags: int) -> tuple[Array, Array]:
-    partials = np.tanh(np.clip(shapes, -_LARGEST_Z, _LARGEST_Z), dtype=float)
-    return ar_kernels.process_of(np.ascontiguousarray(partials), n_lags)
+    partials = np.tanh(np.clip(shapes, -_LARGEST_Z, _LARGEST_Z))
+    return ar_kernels.process_of(np.ascontiguousarray(partials, dtype=float), n_lags)
 
 
 def filters_of(shapes: Array) -> Array:
@@ -119,7 +122,7 @@ class BiasCorrection:
         self.typical_filter = self.filters(typical)
 
     def _expected(self, shapes: Array) -> Array:
-        return shape_of(self._bias @ _process(shapes, self._bias.shape[1])[1])
+        return shape_of(self._bias @ _process(shapes, self._bias.shape[1])[1], shapes.dtype)
 
     def _inverse_derivative(self, shape: Array) -> Array:
         nudge = 1e-3
@@ -129,9 +132,10 @@ class BiasCorrection:
         return right.T / np.maximum(sensitivity, _LEAST_SENSITIVITY) @ left.T
 
     def _solve(self, seen: Array) -> Array:
-        shapes = self._true + (seen - self._seen)
+        # Shapes keep the precision that they come in. The recursions between them are always in double.
+        shapes, gain = seen + (self._true - self._seen).astype(seen.dtype), self._gain.astype(seen.dtype)
         for _ in range(_PASSES):
-            step = self._gain @ (seen - self._expected(shapes))
+            step = gain @ (seen - self._expected(shapes))
             shapes += step * (_LONGEST_STEP / np.maximum(np.abs(step).max(axis=0), _LONGEST_STEP))
         return shapes
 

@@ -107,7 +107,7 @@ def run_workflow(
         "remove_unnecessary_outputs": "false",
         # With this on, one failed node would stop all the others.
         "remove_node_directories": "false",
-        "poll_sleep_duration": 0.01 if is_local else 1.0,
+        "poll_sleep_duration": 0.002 if is_local else 1.0,
     }
     arguments = dict(settings.plugin_args) if plugin == settings.plugin else {}
     if is_local:

@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
@@ -65,6 +65,13 @@ class LocalPlugin(MultiProcPlugin):
         self._submitted += 1
         self._jobs[self._submitted] = future
         return self._submitted
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        """Start what can start. If nothing can, sleep until a job ends: polling costs a tenth of a core."""
+        started = self.proc_done.sum()
+        super()._send_procs_to_workers(updatehash, graph)
+        if self.proc_done.sum() == started:
+            wait(self._jobs.values(), timeout=1, return_when=FIRST_COMPLETED)
 
     def _get_result(self, taskid: int) -> dict[str, Any] | None:
         future = self._jobs[taskid]
