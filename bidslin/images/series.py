@@ -95,11 +95,14 @@ def _fill(
     elements = np.flatnonzero(mask)
 
     def keep(batch: Array, at: int) -> None:
-        rows = np.empty((len(batch), store.shape[1]), np.float32)
+        span = slice(at, at + len(batch))
+        is_in_memory = isinstance(store, np.ndarray)
+        rows = store[span] if is_in_memory else np.empty((len(batch), store.shape[1]), np.float32)
         with np.errstate(over="ignore"):
             for volume, row in zip(batch, rows):
-                row[:] = volume.take(elements)
-        store[at : at + len(rows)] = rows
+                row[:] = volume.take(elements, mode="wrap")  # the fastest mode
+        if not is_in_memory:
+            store[span] = rows
         sample = rows[:, :: max(1, rows.shape[1] // 4096)]
         means.append(np.where(np.isfinite(sample), sample, 0).mean(axis=1, dtype=float))
         samples.append(_sample(rows))
@@ -109,9 +112,10 @@ def _fill(
         for batch in batches:
             if pending:
                 pending.result()
-            pending = helper.submit(keep, batch, start)
-            if threads < 2:
-                pending.result()
+            if threads > 1:
+                pending = helper.submit(keep, batch, start)
+            else:
+                keep(batch, start)
             start += len(batch)
         if pending:
             pending.result()

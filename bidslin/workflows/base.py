@@ -42,18 +42,25 @@ def _steps(task: Task) -> tuple[str, chain.Steps]:
     analysis = analysis_named(task.analysis)
     if isinstance(task, Pooling):
         return "third_level", analysis.pooling
-    return "first_level", analysis.steps
+    # The sink does this step too, which spares handing all the maps on once more.
+    return "first_level", {name: step for name, step in analysis.steps.items() if step != chain.STATISTICS}
 
 
 def batches_of(tasks: Sequence[Task], n_cpus: int, mem_gb: float) -> list[Batch]:
     """Group tasks into batches, and give each its share of the machine.
 
-    A run, or a fit over subjects, has its own chain. A subject's many small fits of one node share one.
+    A run, or a fit over subjects, has its own chain. Nipype takes about 20 ms for a node, so a subject's
+    many fits of one node share one chain, or as many as it takes to keep the cores busy.
     """
+    n_chains = max(1, n_cpus // max(len({task.subject for task in tasks} - {None}), 1))
     grouped: dict[Any, list[Task]] = {}
+    dealt: Counter[Any] = Counter()
     for task in tasks:
-        is_small_fit = isinstance(task, GroupFit | Inference) and task.working_bytes < _SMALL_BYTES
-        key = (task.model, task.node, task.kind, task.subject) if task.subject and is_small_fit else task.key
+        key: Any = task.key
+        if task.subject and isinstance(task, GroupFit | Inference):
+            node = (task.model, task.node, task.kind, task.subject)
+            dealt[node] += task.working_bytes >= _SMALL_BYTES
+            key = (node, dealt[node] % n_chains)
         grouped.setdefault(key, []).append(task)
     rivals = Counter((members[0].level, members[0].kind) for members in grouped.values())
     batches = []

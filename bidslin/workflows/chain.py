@@ -11,10 +11,8 @@ from bidslin.workflows.resources import Resources
 
 # The dotted name of each node's function.
 Steps = Mapping[str, str]
-HIGHER_LEVEL: Steps = {
-    "fit": "bidslin.steps.higher_level.combine",
-    "contrasts": "bidslin.steps.contrasts.add_statistics",
-}
+STATISTICS = "bidslin.steps.contrasts.add_statistics"
+HIGHER_LEVEL: Steps = {"fit": "bidslin.steps.higher_level.combine"}
 INFERENCE: Steps = {"inference": "bidslin.steps.inference.infer"}
 
 
