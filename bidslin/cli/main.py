@@ -13,7 +13,6 @@ from contextlib import suppress
 from bidslin.cli.console import run_guarded
 from bidslin.cli.parser import build_parser
 
-
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 

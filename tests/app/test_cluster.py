@@ -85,6 +85,17 @@ def test_nodes_share_out_cores_and_memory(data):
     assert batches_of(tasks, 2, 16)[0].resources.mem_gb > 0.2 + 40**3 * 80 * 4 / 2**30
 
 
+def test_a_subjects_fits_are_spread_over_no_more_chains_than_there_are_cores_for(data, monkeypatch):
+    monkeypatch.setattr("bidslin.workflows.base._SMALL_BYTES", 0)
+    data.subjects(2)
+    tasks = make_plan(settings_from(build_parser().parse_args([data.root, "out", "participant"]))).tasks
+    fits = [task for task in tasks if task.level == "subject" and task.kind == "fit"]
+    assert len(fits) == 8
+    for n_cpus, expected in ((1, 2), (2, 2), (4, 4), (64, 8)):
+        batches = batches_of(fits, n_cpus, 16)
+        assert len(batches) == expected and sum(len(batch.tasks) for batch in batches) == 8
+
+
 @pytest.fixture
 def stand_in_slurm(tmp_path, monkeypatch):
     """An sbatch that notes its arguments and its script, and whose jobs wait for ever."""
