@@ -109,7 +109,7 @@ def test_activation_and_a_blank_volume_are_not_taken_for_motion(tmp_path):
     active = head()
     active[5:11, 12:20, 10:16] *= 1.1
     result = realign(save(tmp_path / "bold.nii", [head(), head(), active, np.full(SHAPE, np.nan), head()]))
-    assert max(errors(result.transforms, np.eye(4))) < 0.05
+    assert max(errors(result.transforms, np.eye(4))) < 0.03
     assert result.confounds["global_signal"][3] == 0
 
 
@@ -154,7 +154,7 @@ def test_the_anatomy_is_found_with_inverted_contrast(tmp_path, move):
     scalp = 3000 * outline * (1 - outline) ** 4
     nib.save(nib.Nifti1Image(outline * (400 - 90 * texture) + scalp, affine), tmp_path / "T1w.nii")
     found = register_to_anatomy(nib.Nifti1Image(head(OBLIQUE), OBLIQUE), tmp_path / "T1w.nii")
-    assert max(errors(found, motion(move), move[:3])) < 0.5
+    assert max(errors(found, motion(move), move[:3])) < 0.35
 
 
 def test_what_cannot_be_aligned_is_refused(tmp_path):
@@ -247,3 +247,28 @@ def test_a_real_brain_is_found_under_a_scalp_and_uneven_brightness(tmp_path, mov
     nib.save(nib.Nifti1Image(anatomy, motion(move) @ template.affine), tmp_path / "T1w.nii")
     found = register_to_anatomy(nib.Nifti1Image(bold, affine), tmp_path / "T1w.nii")
     assert max(errors(found, motion(move), move[:3])) < 0.5
+
+
+@pytest.mark.slow
+def test_a_real_scan_follows_the_template_when_that_is_displaced(shared, tmp_path):
+    from nilearn.datasets import load_mni152_template
+
+    template, reference = load_mni152_template(resolution=2), reference_volume(shared / FORREST)
+    t1w, planted = template.get_fdata(), motion([30, -40, 25, -14, 6, 8])
+    found = []
+    for displacement in (np.eye(4), planted):
+        nib.save(nib.Nifti1Image(t1w, displacement @ template.affine), tmp_path / "T1w.nii")
+        found.append(register_to_anatomy(reference, tmp_path / "T1w.nii"))
+    # The template is not this person's brain, so no fit is the true one. The two must agree within a voxel.
+    bold = reference.get_fdata()
+    brain = bold > 0.5 * np.quantile(bold, 0.98)
+    points = apply_affine(reference.affine, np.argwhere(brain))
+    apart = apply_affine(found[1], points) - apply_affine(planted @ found[0], points)
+    assert np.linalg.norm(apart, axis=1).max() < 3
+
+    def share_in_the_brain(transform):
+        matrix = np.linalg.inv(template.affine) @ transform @ reference.affine
+        seen = ndimage.affine_transform(t1w, matrix, output_shape=bold.shape, order=1)
+        return (seen[brain] > 0.2).mean()
+
+    assert share_in_the_brain(np.eye(4)) < 0.9 and share_in_the_brain(found[0]) > 0.95
