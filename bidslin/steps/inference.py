@@ -32,7 +32,7 @@ def _tested(task: Inference, record: Record, searched: Geometry, contrast: Contr
     """Find where a contrast was estimated, and which of those features are searched."""
     # Each of these is 0 where nothing was tested. Another package's z map may come alone.
     stat = next(stat for stat in ("F", "variance", "z") if stat in record.maps(contrast.name))
-    maps = {stat: record.read(stat, searched, contrast.name)}
+    maps: dict[str, Array] = {stat: record.read(stat, searched, contrast.name)}
     estimated = searched.within(maps[stat] != 0)
     if not task.search_mask:
         return Tested(record, contrast, estimated, estimated, maps)
