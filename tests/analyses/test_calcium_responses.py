@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import tifffile
+from matplotlib.figure import Figure
 from support import assert_close, events, write_json, write_table
 
 from bidslin.analyses.calcium.movies import open_movie
+from bidslin.analyses.calcium.region_figures import _scale_bar
 from bidslin.analyses.calcium.registration import why_not_along_z
 from bidslin.errors import InputError
 from bidslin.stats.responses import calcium_response, convolve
@@ -145,6 +147,16 @@ def test_an_image_and_its_channel_are_chosen(data):
     assert "holds 2 images, and only the first is used" in fit(data).notes
     assert fit(data, "--movie-image", 2, "--movie-channel", 2).table("*regions.tsv").equals(expected)
     assert "has no image 3" in data.refusal("--analysis", "calcium", "--movie-image", 3)
+
+
+@pytest.mark.parametrize(("n_columns", "pixel_size", "length"), [(72, 0.4, 5), (64, 3, 20), (512, 1, 100)])
+def test_the_scale_bar_is_as_long_as_it_says(n_columns, pixel_size, length):
+    axes = Figure().subplots()
+    axes.imshow(np.zeros((10, n_columns)))
+    _scale_bar(axes, n_columns, pixel_size)
+    (bar,), (text,) = axes.lines, axes.texts
+    ends = (bar.get_transform() - axes.transData).transform(bar.get_xydata())
+    assert text.get_text() == f"{length} µm" and np.ptp(ends[:, 0]) * pixel_size == pytest.approx(length)
 
 
 @pytest.mark.slow

@@ -75,6 +75,16 @@ def outlines(record: Record, active: set[int]) -> Picture:
     )
 
 
+def _scale_bar(axes: Any, n_columns: int, pixel_size: float) -> None:
+    """Draw a bar of a round length, up to a quarter of an image's width. `pixel_size` is in micrometres."""
+    width = n_columns * pixel_size
+    decade = 10.0 ** math.floor(math.log10(width / 4))
+    length = max((step * decade for step in (2, 5) if step * decade <= width / 4), default=decade)
+    start = 0.96 - length / width
+    axes.plot([start, 0.96], [0.04] * 2, "w", linewidth=2.5, solid_capstyle="butt", transform=axes.transAxes)
+    axes.text(0.96, 0.06, f"{length:g} µm", color="white", fontsize=8, ha="right", transform=axes.transAxes)
+
+
 def overlay(record: Record) -> Picture:
     """The mean movie, its matched structural images, and their merge (Huang et al. 2019, Fig. S2A-D)."""
     matches = record["Facts"]["Structural"]
@@ -101,9 +111,11 @@ def overlay(record: Record) -> Picture:
         axes.imshow(image, cmap="gray", vmin=0, vmax=1)
         axes.set_title(title, fontsize=8)
         axes.set_axis_off()
+    _scale_bar(panels[-1], merged.shape[1], _grid(record).voxel_size[0] * 1000)
     return picture(
         figure,
-        f"Registration, in plane {plane}. The images are merged as {colours}: grey is where they agree.",
+        f"Registration, in plane {plane}. The images are merged as {colours}: grey is where they agree. "
+        "They are matched to the nearest pixel, so only wider fringes on one side mean a poor match.",
     )
 
 
