@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import stats
-from support import course, events
+from support import course, events, write_json
 
 from bidslin.analyses.linearity import signals
 from bidslin.analyses.linearity.durations import shared_durations
@@ -58,6 +58,26 @@ def test_only_activated_clusters_are_selected(data, options, kept):
     add_localizer(data, sizes)
     done = data.fit(*LINEARITY, "--localizer-task", "loc", *options, level="participant")
     assert np.array_equal(selected(done), np.isin(labels, kept))
+
+
+@pytest.mark.parametrize("other", [1.02, 2.0])
+def test_localizer_runs_of_two_trs_are_refused_before_the_fit(data, other):
+    add_main(data)
+    for run, tr in ((1, 1.0), (2, other)):
+        values = np.random.default_rng(run).normal(100, 1, (*GRID, 240))
+        data.add(f"sub-01_task-loc_run-{run}", BLOCKS, values, tr=tr)
+    message = data.refusal(*LINEARITY, "--localizer-task", "loc", "--dry-run", level="participant")
+    assert "differ in TR" in message and f"{other:g} s in sub-01_task-loc_run-2" in message
+
+
+def test_a_localizer_may_have_a_tr_of_its_own(data):
+    labels, sizes = patches()
+    add_main(data)
+    noise = np.random.default_rng(5).normal(0, 1, (*GRID, 120))
+    values = 100 + sizes[..., None] * course(BLOCKS, np.arange(0, 240.0, 2)) + noise
+    data.add("sub-01_task-loc", BLOCKS, values, tr=2.0)
+    done = data.fit(*LINEARITY, "--localizer-task", "loc", level="participant")
+    assert np.array_equal(selected(done), np.isin(labels, [1, 2]))
 
 
 def test_a_localizer_without_rest_has_no_direction(data):
@@ -126,6 +146,17 @@ def test_subjects_with_nearly_the_same_durations_are_pooled(data):
     ]
     measured = curves.query("duration == 3 and source == 'measured'")
     np.testing.assert_allclose(measured["sem"], stats.sem(peaks), atol=1e-4)
+
+
+def test_a_subject_in_two_spaces_is_not_pooled_as_two(data, tmp_path):
+    values = add_main(data)
+    first = data.fit(*LINEARITY, level="group")
+    trials = events(["up"], ONSETS).assign(duration=[1.0, 3.0] * 4)
+    data.add("sub-01_task-x", trials, values, tr=1.0, space="T1w")
+    model = json.loads(next(first.out.glob("*_smdl.json")).read_text())
+    model["Input"]["space"].append("T1w")
+    done = data.call("group", "--model", write_json(tmp_path / "two.json", model))
+    assert done.status and "sub-01 has results in several spaces" in done.text
 
 
 def test_durations_that_a_subject_told_apart_stay_apart():

@@ -1,13 +1,15 @@
 """The group level of the linearity analysis."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from bidslin.analyses.linearity.significance import MATCH_CHECK, linearity_tests
 from bidslin.analyses.linearity.voxels import mean_curves, read_voxels, snr_rows, summary_rows
+from bidslin.dataset.entities import stem
 from bidslin.derivatives.atomic import columns_of
-from bidslin.derivatives.records import finished_record
+from bidslin.derivatives.records import Record, finished_record
 from bidslin.derivatives.results import Output, Result
-from bidslin.errors import InputError
+from bidslin.errors import InputError, listing
 from bidslin.images.series import Budget
 from bidslin.planning.plan import Pooling
 from bidslin.report.methods.words import counted
@@ -25,10 +27,24 @@ _MATCHED_METHODS = (
 )
 
 
+def _check_one_each(records: Sequence[Record]) -> None:
+    """Refuse a subject's results in several spaces, which would count the same data more than once."""
+    by_subject: dict[str | None, list[str]] = {}
+    for record in records:
+        by_subject.setdefault(record.subject, []).append(stem(record["Entities"]))
+    for subject, names in by_subject.items():
+        if len(names) > 1:
+            raise InputError(
+                f"sub-{subject} has results in several spaces ({listing(names)}), and the group can count "
+                "it only once. Name one space and resolution in the model's Input."
+            )
+
+
 def pool(task: Pooling, budget: Budget, out_dir: Path) -> Result:
     """Test the subjects' Dice and contrast indices together, and average their response curves."""
     notes = notes_for(task)
     finished = [finished_record(out_dir, *need) for need in task.needs.items()]
+    _check_one_each(finished)
     records = []
     for record in finished:
         if record.contrasts:

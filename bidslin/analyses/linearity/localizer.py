@@ -77,8 +77,6 @@ class RunSet:
             delays = list(range(int(np.ceil(self.task.options.response_window / timing.repetition_time))))
             basis = response_basis("fir", timing.repetition_time, {"fir_delays": delays})
             rows.append(self._convolved(run, kinds, basis))
-        if len({run_rows.shape[1] for run_rows in rows}) > 1:
-            raise InputError(f"sub-{self.task.subject}: the localizer's runs differ in TR. --exclude some.")
         return np.vstack(rows)
 
     def canonical_design(self) -> Array:

@@ -129,6 +129,17 @@ def _measured(
     return whole
 
 
+def _check_one_repetition_time(runs: Sequence[OpenRun], where: str) -> None:
+    """Refuse runs of one task whose volumes do not sample a response at the same lags."""
+    examples = {round(run.facts.timing.repetition_time, 3): run.run.name for run in runs}
+    if len(examples) > 1:
+        found = listing([f"{seconds:g} s in {name}" for seconds, name in examples.items()])
+        raise InputError(
+            f"{where}: the runs of one task differ in TR ({found}), so their trials cannot be averaged. "
+            "--exclude all but those of one TR."
+        )
+
+
 def _plan_subject(
     planner: RunPlanner, runs: list[OpenRun], localizers: list[OpenRun], options: LinearityOptions
 ) -> LinearityFit | None:
@@ -139,10 +150,9 @@ def _plan_subject(
     if options.localizer_task and not localizers:
         notes.skip(f"has no run of the localizer, task {options.localizer_task}")
         return None
-    if len({round(run.facts.timing.repetition_time, 3) for run in runs}) > 1:
-        raise InputError(
-            f"{notes.where}: its runs differ in TR, so their trials cannot be averaged. --exclude some."
-        )
+    # The localizer is fitted apart, so its TR may differ from the task's.
+    _check_one_repetition_time(runs, notes.where)
+    _check_one_repetition_time(localizers, notes.where)
     if any(np.ptp(np.diff(run.facts.timing.starts)) > 1e-3 for run in (*runs, *localizers)):
         raise InputError(
             f"{notes.where}: the linearity analysis filters in time, and needs evenly spaced volumes."
