@@ -6,6 +6,7 @@ from pathlib import Path
 from bidslin.dataset.entities import covers
 from bidslin.dataset.realigned import is_current, reference_of
 from bidslin.dataset.run import Run
+from bidslin.errors import listing
 from bidslin.model.loading import Model
 from bidslin.notes import Notes
 from bidslin.planning.as_run import add_call
@@ -14,6 +15,7 @@ from bidslin.planning.plan import Plan
 from bidslin.planning.realignment import Realigner, Realignment
 from bidslin.planning.rehearsal import can_rehearse, rehearse
 from bidslin.settings import Settings
+from bidslin.settings.analysis import analysis_named
 
 
 def _warn_of_masks(model: Model, jobs: Mapping[Run, Realignment], notes: Notes) -> None:
@@ -27,6 +29,16 @@ def _warn_of_masks(model: Model, jobs: Mapping[Run, Realignment], notes: Notes) 
         )
     if not all(job.reference.t1w for job in jobs.values()):
         notes.warn("without a T1w image, a mask or atlas must be drawn on the reference run")
+
+
+def _warn_of_split_group(jobs: Mapping[Run, Realignment], notes: Notes) -> None:
+    """A group pools only results of one space, and subjects without a T1w image are not in space T1w."""
+    without = sorted({f"sub-{run.subject}" for run, job in jobs.items() if not job.reference.t1w})
+    if without and any(job.reference.t1w for job in jobs.values()):
+        notes.warn(
+            f"there is no T1w image of {listing(without)}, so the group is split in two: results named "
+            "space-T1w hold only the other subjects. For one group, give every subject a T1w image, or none"
+        )
 
 
 def _warn_of_new_references(root: Path, due: Mapping[Run, Realignment], notes: Notes) -> None:
@@ -60,6 +72,9 @@ def plan_realigned(
     kept = [run for run in runs if not any(covers(entities, run.entities) for entities in excluded)]
     jobs = realigner.jobs_for(kept, localizer, own.DummyScans, notes)
     _warn_of_masks(model, jobs, notes)
+    # An analysis that pools its subjects itself does so whatever their space.
+    if settings.level == "dataset" and not analysis_named(own.Analysis).pooling:
+        _warn_of_split_group(jobs, notes)
     root = realigner.root.path
     due = {run: job for run, job in jobs.items() if not is_current(root, job.key, job.fingerprint)}
     if not due:

@@ -192,6 +192,17 @@ def test_the_models_refusals_come_before_the_work(pair, tmp_path, options, messa
     assert "--space" not in done.text and "Check fMRIPrep" not in done.text
 
 
+def test_a_group_that_a_missing_t1w_image_splits_is_warned_of(moving, pair, tmp_path):
+    def said(level):
+        options = ["--realign", "--dry-run", "--atlas", pair / MASK, "--aggregate", "mean"]
+        return call(pair, tmp_path / "out", level, *options).ok().text
+
+    assert "split in two" not in said("group")
+    shutil.copytree(moving / "sub-01" / "anat", pair / "sub-01" / "anat")
+    assert "no T1w image of sub-02, so the group is split in two" in said("group")
+    assert "split in two" not in said("participant")
+
+
 def test_stand_ins_have_the_real_confounds_and_leave_no_trace(bids, tmp_path):
     options = ["--exclude", "run-2", "--max-mean-fd", 9, "--confounds", *CONFOUND_COLUMNS]
     done = call(bids, tmp_path / "out", "run", "--realign", *options).ok()
