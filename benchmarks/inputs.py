@@ -70,11 +70,11 @@ def with_conditions(bids: Path, count: int) -> Path:
     return cached(bids.with_name(f"{bids.name}-conditions-{count}"), relabel)
 
 
-def group_maps(data: Path, subjects: int, visits: int = 1) -> Path:
-    """Effect and variance maps at 2 mm, with unequal variances and real variance between subjects."""
+def group_maps(data: Path, subjects: int, visits: int = 1, voxel_size: float = 2.0) -> Path:
+    """Effect and variance maps, with unequal variances and real variance between subjects."""
 
     def write(folder: Path) -> None:
-        study = Study(out_dir=folder, subjects=subjects, voxel_size=2.0)
+        study = Study(out_dir=folder, subjects=subjects, voxel_size=voxel_size)
         brain = Brain(study)
         smooth = brain.grid.smoother(6.0)
         for subject, label in enumerate(study.labels):
@@ -91,7 +91,27 @@ def group_maps(data: Path, subjects: int, visits: int = 1) -> Path:
         brain.write_map(folder / "mask.nii.gz", np.ones(brain.grid.n_features, bool))
         write_participants(study)
 
-    return cached(data / f"maps-{subjects}x{visits}", write)
+    size = "" if voxel_size == 2 else f"-{voxel_size:g}mm"
+    return cached(data / f"maps-{subjects}x{visits}{size}", write)
+
+
+def linked_maps(data: Path, subjects: int, voxel_size: float = 2.0) -> Path:
+    """The maps of 100 distinct subjects, linked in turn under many names. Each name has its own age."""
+    pool = group_maps(data, 100, voxel_size=voxel_size)
+    originals = sorted(pool.glob("sub-*"))
+
+    def link(folder: Path) -> None:
+        rng = np.random.default_rng(0)
+        rows = ["participant_id\tgroup\tage\n"]
+        for number in range(subjects):
+            original, name = originals[number % len(originals)], f"sub-{number + 1:05}"
+            (folder / name).mkdir(parents=True)
+            for path in original.iterdir():
+                os.link(path, folder / name / path.name.replace(original.name, name))
+            rows.append(f"{name}\t{rng.choice(['control', 'patient'])}\t{rng.uniform(40, 80):.1f}\n")
+        (folder / "participants.tsv").write_text("".join(rows))
+
+    return cached(pool.with_name(f"{pool.name}-as-{subjects}"), link)
 
 
 def many_subjects(data: Path, subjects: int) -> Path:

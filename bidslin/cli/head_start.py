@@ -1,6 +1,6 @@
 """Planning in a second process, while the first loads Nipype.
 
-Planning needs pybids and running needs Nipype. Each takes half a second to load, so they load side by side.
+Planning and running need different libraries. Each set is slow to load, so they load side by side.
 """
 
 import multiprocessing

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,7 @@ _NUMBERED = {
 }
 
 
+@lru_cache(maxsize=4096)
 def _modern(name: str) -> str:
     """A column's name as current releases of fMRIPrep spell it."""
     letters = re.sub(r"[\s_-]", "", name).lower()
@@ -58,6 +60,7 @@ def _modern(name: str) -> str:
     return _BY_LETTERS.get(letters, name)
 
 
+@lru_cache(maxsize=4096)
 def confound_kind(name: str) -> str | None:
     """What a column holds, however it is spelled: `motion`, `motion_power2`, `csf`, `cosine` and so on."""
     modern = _modern(name)
@@ -137,7 +140,8 @@ class Confounds:
                 "Fill it in, or leave this column out of the model."
             )
         values = whole[self._dropped :]
-        values = np.where(np.isnan(values), np.nanmean(values), values)
+        if len(gaps):
+            values = np.where(np.isnan(values), np.nanmean(values), values)
         if _COMPONENT.match(name):
             self._components_read[name] = values
         return values
@@ -154,7 +158,7 @@ class Confounds:
 
     def family(self, prefix: str) -> list[str]:
         """The numbered columns with this prefix, such as `cosine00` and `cosine01`, in order."""
-        members = [name for name in self._spelled if re.fullmatch(prefix + r"\d+", name)]
+        members = [name for name in self._spelled if name.startswith(prefix) and name[len(prefix) :].isdecimal()]
         return [self._spelled[name] for name in sorted(members, key=natural)]
 
     def unsteady(self) -> tuple[int, ...]:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -82,7 +83,7 @@ def comparable(key: str, value: str | None) -> str | None:
 
 def same(key: str, first: str | None, second: str | None) -> bool:
     """Whether two values of an entity mean the same."""
-    return comparable(key, first) == comparable(key, second)
+    return first == second or comparable(key, first) == comparable(key, second)
 
 
 def key_of(entities: Entities, keys: Iterable[str]) -> tuple[str | None, ...]:
@@ -126,12 +127,17 @@ def is_native(entities: Entities) -> bool:
     return entities.get("space") in _NATIVE_SPACES
 
 
+@lru_cache(maxsize=256)
+def _in_order(keys: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(sorted(keys, key=lambda key: _ORDER.index(key if key in _ORDER else None)))
+
+
 def stem(entities: Entities) -> str:
     """Entities joined in their standard order, such as `sub-01_task-faces`."""
-    ordered = sorted(entities, key=lambda key: _ORDER.index(key if key in _ORDER else None))
-    return "_".join(f"{key}-{entities[key]}" for key in ordered)
+    return "_".join([f"{key}-{entities[key]}" for key in _in_order(tuple(entities))])
 
 
+@lru_cache(maxsize=4096)
 def label(name: str) -> str:
     """Camel case, in ASCII letters and digits: `trial_type.go_left` -> `trialTypeGoLeft`.
 

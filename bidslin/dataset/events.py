@@ -138,10 +138,11 @@ def excuse_unneeded(table: Table, is_needed: Callable[[str], bool]) -> None:
     for column, stand_in, outcome in (("onset", None, "is left out"), ("duration", "0", "is an impulse")):
         cells = list(table.columns[column])
         for row, (cell, condition) in enumerate(zip(cells, table.columns["trial_type"])):
-            if cell is None or (condition is not None and is_needed(condition)):
+            if cell is None:
                 continue
             number = table.number(cell)
-            if number is None or (column == "duration" and number < 0):
+            is_unreadable = number is None or (column == "duration" and number < 0)
+            if is_unreadable and not (condition is not None and is_needed(condition)):
                 cells[row] = stand_in
                 table.doubts.append(
                     f"'{cell}' is no {column} ({table.path.name}, line {table.lines[row]}); as no contrast "

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -17,18 +16,30 @@ from bidslin.errors import InputError
 BOLD_FILE = r"_bold\.(nii|nii\.gz|func\.gii|dtseries\.nii)"
 # One events file or sidecar serves all echoes and parts, and may be named after any of them.
 _VERSIONS = ("echo", "part")
+_DATATYPES = ("func", "micr")
 
 
-def subfolders(folder: Path, prefix: str = "") -> list[Path]:
-    """The visible subfolders whose names start with `prefix`, in natural order."""
+def _entries(folder: Path) -> list[os.DirEntry[str]]:
+    """What a folder holds; nothing if there is no such folder."""
     try:
         with os.scandir(folder) as entries:
-            names = [entry.name for entry in entries if entry.name.startswith(prefix) and entry.is_dir()]
+            return list(entries)
     except (FileNotFoundError, NotADirectoryError):
         return []
     except PermissionError:
         raise InputError(f"{folder}: cannot be listed. Give this user permission to read it.") from None
+
+
+def subfolders(folder: Path, prefix: str = "") -> list[Path]:
+    """The visible subfolders whose names start with `prefix`, in natural order."""
+    names = [entry.name for entry in _entries(folder) if entry.name.startswith(prefix) and entry.is_dir()]
     return [folder / name for name in sorted(names, key=natural) if not name.startswith(".")]
+
+
+def _files_named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
+    """The files whose whole names match. A link counts even if its content has not been fetched."""
+    entries = _entries(folder)
+    return [folder / entry.name for entry in entries if pattern.fullmatch(entry.name) and not entry.is_dir()]
 
 
 def _lower_keys(content: Any) -> dict[str, Any]:
@@ -122,17 +133,14 @@ class Root:
         self, subjects: Sequence[str], name: str, ignore: Iterable[str] = (), force: Iterable[str] = ()
     ) -> list[File]:
         """The files whose names end in the pattern `name`. Other subjects' folders are not entered."""
-        from bids.layout import BIDSLayout, BIDSLayoutIndexer
-
-        wanted = "|".join(map(re.escape, subjects)) or "[A-Za-z0-9+-]+"
-        folder = rf"/sub-(?:{wanted})(?:/ses-[^/]+)?"
-        # pybids is told what to ignore: everything but the wanted files and the folders that lead to them.
-        unwanted = re.compile(rf"^(?!{folder}(?:/(?:func|micr)(?:/sub-[^/]*{name})?)?$)")
-        indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=[unwanted])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            layout = BIDSLayout(self.path, validate=False, indexer=indexer, config=["bids"])
-        paths = [Path(file) for file in layout.get(return_type="file")]
+        wanted = re.compile(rf"sub-.*{name}")
+        present = set(self.subjects)
+        paths = []
+        for subject in present.intersection(subjects) if subjects else present:
+            top = self.path / f"sub-{subject}"
+            for folder in (top, *subfolders(top, "ses-")):
+                for datatype in _DATATYPES:
+                    paths += _files_named(folder / datatype, wanted)
         kept = [path for path in paths if self._matches(path, force) or not self._matches(path, ignore)]
         return [parse(path) for path in sorted(kept, key=lambda path: natural(str(path)))]
 

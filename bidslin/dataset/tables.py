@@ -1,10 +1,12 @@
 """The one table reader: events, confounds, participants, scans, sessions and atlas names."""
 
 import csv
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +28,7 @@ _STANDARD_NAMES = (
     "name",
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_DIGITS_AND_SIGNS = re.compile(r"[0-9.eE+-]*")
 _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+", re.ASCII)
 # Blank lines, comments and Excel's hint of the separator may stand above the header.
@@ -42,6 +45,17 @@ Cell = str | None
 def are_mostly_numbers(numeric: int, distinct: int) -> bool:
     """Whether a column is meant as numbers, when `numeric` of its `distinct` cells are."""
     return numeric == distinct or numeric >= max(3, 0.6 * distinct)
+
+
+def _plain_numbers(cells: Sequence[Cell]) -> Array | None:
+    """All cells at once, if each is missing or a finite number in digits with a decimal point."""
+    if not _DIGITS_AND_SIGNS.fullmatch("".join(filter(None, cells))):
+        return None
+    try:
+        numbers = np.array([np.nan if cell is None else float(cell) for cell in cells])
+    except ValueError:
+        return None
+    return None if np.isinf(numbers).any() else numbers
 
 
 @dataclass(frozen=True)
@@ -96,7 +110,7 @@ class Table:
         if not _NUMBER.fullmatch(cell):
             return _BOOLEANS.get(cell.lower())
         number = float(cell)
-        return number if np.isfinite(number) else None
+        return number if math.isfinite(number) else None
 
     def is_numeric(self, cell: str) -> bool:
         """Whether a cell is meant as a number, even one whose comma is unclear."""
@@ -120,6 +134,9 @@ class Table:
 
     def numbers(self, column: str) -> Array:
         """A column as numbers, NaN where missing. Anything else that is no number is an error."""
+        plain = _plain_numbers(self.columns[column])
+        if plain is not None:
+            return plain
         return np.array([self.number_at(row, column) for row in range(len(self))], dtype=float)
 
     def text(self, column: str) -> Array:
@@ -140,6 +157,9 @@ class Table:
 
         A stray word among many numbers is an error, lest an age become a factor.
         """
+        plain = _plain_numbers(self.columns[column])
+        if plain is not None:
+            return plain
         cells = {cell for cell in self.columns[column] if cell is not None}
         if are_mostly_numbers(sum(map(self.is_numeric, cells)), len(cells)):
             return self.numbers(column)
@@ -179,6 +199,7 @@ def _split(lines: list[str], separator: str, path: Path) -> list[tuple[int, list
     return rows
 
 
+@lru_cache(maxsize=4096)
 def standard_name(name: str) -> str:
     """A standard column's name as BIDS spells it: `trial_type` for `Trial Type`. Others stay as they are."""
     folded = re.sub(r"[\s_-]+", "", name).lower()
@@ -243,7 +264,7 @@ def read_table(path: Path, header: Sequence[str] | None = None) -> Table:
         lines = ["\t".join(line.split()) for line in lines]
     rows = []
     for offset, raw_cells in _split(lines, separator or "\t", path):
-        row = [cell.strip() for cell in raw_cells]
+        row = list(map(str.strip, raw_cells))
         if any(row):
             rows.append((first + offset + 1, row))
     if header is not None:
@@ -270,11 +291,14 @@ def read_table(path: Path, header: Sequence[str] | None = None) -> Table:
         )
     columns: dict[str, Sequence[Cell]] = {}
     maybe_names: dict[str, dict[int, str]] = {}
-    for index, name in enumerate(names):
-        cells = [row[index] if index < len(row) and row[index] not in _MISSING else None for _, row in rows]
+    by_column = zip_longest(names, *(row[: len(names)] for _, row in rows), fillvalue="")
+    for name, *written in by_column:
+        cells: Sequence[Cell] = written
+        if not _MISSING.isdisjoint(written):
+            cells = [None if cell in _MISSING else cell for cell in written]
+            for number, cell in enumerate(written):
+                if cell in _MAY_BE_NAMES:
+                    maybe_names.setdefault(name, {})[number] = cell
         if name and columns.setdefault(name, cells) != cells:
             raise InputError(f"{path}: two columns are called '{name}'. Rename or remove one.")
-        for number, (_, row) in enumerate(rows):
-            if index < len(row) and row[index] in _MAY_BE_NAMES:
-                maybe_names.setdefault(name, {})[number] = row[index]
     return Table(path, columns, [line for line, _ in rows], doubts, maybe_names)

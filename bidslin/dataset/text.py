@@ -59,7 +59,9 @@ def read_text(path: Path, limit: int) -> tuple[str, bool]:
         raise InputError(f"{path}: cannot be read as text ({error}). Save it as UTF-8.") from None
     if "\0" in text or data.startswith(b"PK\x03\x04"):
         raise InputError(f"{path}: is not a text file. If it is a workbook, export it as tab-separated text.")
-    text = re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    if "\r" in text:
+        text = re.sub(r"\r+\n?", "\n", text)
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     return unicodedata.normalize("NFC", text), guessed
 
 

@@ -4,6 +4,7 @@ import csv
 import glob
 import io
 import json
+import math
 import os
 import re
 import uuid
@@ -60,14 +61,16 @@ def remove_partial(folder: Path, name: str) -> None:
 
 def _plain(value: Any) -> Any:
     """The value in types that JSON has. NaN and infinity become None."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or type(value) in (str, int):
+        return value
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return None
     return str(value) if isinstance(value, Path) else value
 
 
@@ -88,12 +91,14 @@ def read_own_json(path: Path) -> dict[str, Any] | None:
 def _cell(value: Any) -> str:
     if value is None or value != value:
         return "n/a"
+    if isinstance(value, float):
+        return f"{value:.12g}"
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
     if isinstance(value, str):
         text = re.sub(r"[\t\r\n]", " ", value)
         return f"'{text}" if _FORMULA.match(value) else text
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+    return str(value)
 
 
 def table_text(columns: Columns) -> str:

@@ -68,7 +68,7 @@ class ContrastResolver:
         """What a name stands for, unless this design lacks it or any of its columns."""
         term = self._reader.read(name)
         self._usage.note("column", name, place, term is not None)
-        if term is None or not set(term.columns) <= set(self._design.columns):
+        if term is None or any(column not in self._design.columns for column in term.columns):
             self._usage.known.update(self._design.columns)
             return None
         if term.matches:
@@ -76,16 +76,20 @@ class ContrastResolver:
             self._usage.settle(f"the glob '{name}'", meaning, "Name its columns.", self._notes)
         return term
 
-    def _typed_row(self, spec: NamedContrast, given: Sequence[float], place: str) -> TypedRow | None:
+    def _typed_row(
+        self, spec: NamedContrast, given: Sequence[float], terms: Mapping[str, Term | None]
+    ) -> TypedRow | None:
+        """A row's weights, with the terms that it weighs. None, with a note, if one of these is absent."""
         weights: dict[str, float] = {}
         for name, weight in zip(spec.ConditionList, given):
             weights[name] = weights.get(name, 0.0) + weight
-        found = {name: self._term(name, place) for name in weights}
-        for name, term in found.items():
-            if term is None and weights[name]:
+        weighed = {}
+        for name in filter(weights.get, weights):
+            if (term := terms[name]) is None:
                 self._notes.skip(f"contrast '{spec.Name}' needs '{name}', which is absent here")
                 return None
-        row = TypedRow(weights, {name: term for name, term in found.items() if term and weights[name]})
+            weighed[name] = term
+        row = TypedRow(weights, weighed)
         for name, term in row.terms.items():
             if term.level and not term.column and row.total_on(term.level[0]):
                 raise InputError(
@@ -123,8 +127,9 @@ class ContrastResolver:
         """A model's contrast as weights on this design; None, with a note, if it cannot be had here."""
         typed, rows = [], []
         try:
+            terms = {name: self._term(name, place) for name in spec.ConditionList}
             for given in spec.rows:
-                row = self._typed_row(spec, given, place)
+                row = self._typed_row(spec, given, terms)
                 if row is None:
                     return None
                 if row.terms:
@@ -167,7 +172,7 @@ class ContrastResolver:
         """
         kept = []
         for contrast in contrasts:
-            if contrast.imprecision(self._design) <= _MOST_IMPRECISION:
+            if contrast.is_within_imprecision(self._design, _MOST_IMPRECISION):
                 kept.append(contrast)
             else:
                 self._notes.skip(

@@ -31,6 +31,8 @@ def _values(factor: Factor, lookup: Callable[[str], Variable], n_rows: int) -> V
 
 def _model_matrix(formula: Formula, data: Mapping[str, Any], n_rows: int) -> dict[str, Array]:
     """formulaic's columns. It knows the factors by number, so that any text may be a name or a level."""
+    if formula.terms == ((),):  # pandas and formulaic are slow to import, and slow to make a column of ones
+        return {"Intercept": np.ones(n_rows)}
     import pandas as pd
     from formulaic import Formula as Parsed
     from formulaic.parser.types import Factor as ParsedFactor
@@ -46,6 +48,12 @@ def _model_matrix(formula: Formula, data: Mapping[str, Any], n_rows: int) -> dic
     table = pd.DataFrame({numbered[text]: values for text, values in data.items()}, index=range(n_rows))
     matrix = Parsed(terms).get_model_matrix(table, context={})
     return {name: matrix[name].to_numpy(float) for name in matrix.columns}
+
+
+def _categorical(codes: list[int], n_levels: int) -> Any:
+    import pandas as pd
+
+    return pd.Categorical(codes, range(n_levels))
 
 
 def _levels(factor: Factor, levels: list[str]) -> list[str]:
@@ -74,8 +82,6 @@ def formula_columns(
 
     `levels_of` gives a variable's levels in the whole study, so that a column means the same in every fit.
     """
-    import pandas as pd
-
     factors = {factor.text: factor for term in formula.terms for factor in term}
     data, levels, absent, means = {}, {}, {}, {}
     unknown = np.zeros(n_rows, bool)
@@ -95,7 +101,7 @@ def formula_columns(
         codes = [
             0 if value is None else code_of.get(level_name(value), 0) for value in variable.values.tolist()
         ]
-        data[text] = pd.Categorical(codes, range(len(code_of)))
+        data[text] = _categorical(codes, len(code_of))
     texts = list(data)
     columns, parts, treated = {}, {}, {}
     for numbered, values in _model_matrix(formula, data, n_rows).items():

@@ -75,6 +75,11 @@ class Design:
         """The basis of the matrix's column space."""
         return _basis_of(self)
 
+    @property
+    def positions(self) -> Mapping[str, int]:
+        """Each column's index in the matrix, by name."""
+        return _positions_of(self)
+
     def of_role(self, *roles: Role) -> dict[str, Column]:
         """The columns that have one of these roles."""
         return {name: column for name, column in self.columns.items() if column.role in roles}
@@ -85,7 +90,11 @@ class Design:
 
     def vector(self, weights: Mapping[str, float]) -> Array:
         """Weights by name as a vector in the columns' order."""
-        return np.array([weights.get(name, 0.0) for name in self.columns])
+        vector, positions = np.zeros(len(self.columns)), self.positions
+        for name, weight in weights.items():
+            if name in positions:
+                vector[positions[name]] = weight
+        return vector
 
 
 # Only the designs in hand are remembered, since a plan can hold thousands.
@@ -94,6 +103,11 @@ def _matrix_of(design: Design) -> Array:
     matrix = np.array([column.values for column in design.columns.values()], dtype=float).T
     matrix.flags.writeable = False
     return matrix
+
+
+@lru_cache(maxsize=4)
+def _positions_of(design: Design) -> dict[str, int]:
+    return {name: index for index, name in enumerate(design.columns)}
 
 
 @lru_cache(maxsize=4)
@@ -155,12 +169,21 @@ class Contrast:
         kept = {
             name: column for name, column in design.columns.items() if name in named or column.role != "task"
         }
-        peaks = np.array([np.abs(column.values).max() / column.seen for column in kept.values()])
-        reduced = Design(kept)
-        rows = np.atleast_2d(self.weights(reduced))
-        errors = np.linalg.norm(reduced.basis.express(rows), axis=1)
-        scales = np.linalg.norm(rows / np.where(peaks > 0, peaks, np.inf), axis=1)
-        return float(np.min(errors / scales))
+        return self._imprecision_in(Design(kept))
+
+    def is_within_imprecision(self, design: Design, limit: float) -> bool:
+        """Whether its `imprecision` is at most `limit`."""
+        # More columns can only raise an error. So the whole design, whose basis is at hand, mostly settles it.
+        return self._imprecision_in(design) <= limit or self.imprecision(design) <= limit
+
+    def _imprecision_in(self, design: Design) -> float:
+        rows = np.atleast_2d(self.weights(design))
+        errors = np.linalg.norm(design.basis.express(rows), axis=1)
+        peaks = np.full(len(design.columns), np.inf)
+        for name in {name for row in self.rows for name in row} & design.columns.keys():
+            column = design.columns[name]
+            peaks[design.positions[name]] = np.abs(column.values).max() / column.seen or np.inf
+        return float(np.min(errors / np.linalg.norm(rows / peaks, axis=1)))
 
 
 def as_sum(weights: Mapping[str, float]) -> str:

@@ -254,7 +254,7 @@ def join_runs(designs: Sequence[Design], names: Sequence[str], shared: Collectio
 def warn_of_collinearity(design: Design, notes: Notes) -> None:
     """Warn of task regressors with a high variance inflation factor."""
     task = design.of_role("task")
-    factors = variance_inflation(design.matrix, [design.names.index(name) for name in task])
+    factors = variance_inflation(design.matrix, [design.positions[name] for name in task], design.basis)
     high = [f"{name} ({factor:.3g})" for name, factor in zip(task, factors) if factor > _HIGH_INFLATION]
     if high:
         notes.warn(f"collinear design: variance inflation above {_HIGH_INFLATION} for {listing(high, 4)}")

@@ -87,7 +87,7 @@ def checksum(path: Path) -> str:
     require_file(path)
     status = path.stat()
     if status.st_size <= _HASHED_EACH_TIME:
-        return _of_every_byte(path)
+        return hashlib.sha256(path.read_bytes()).hexdigest()
     if path.name.endswith(".nii.gz") and (digest := _by_gzip_trailer(path)):
         return digest
     known = _KNOWN.get()

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from bidslin.errors import InputError
-from bidslin.images.files import load_image
+from bidslin.images.files import load_image, open_plain_nifti
 from bidslin.images.geometry import Geometry, Header, Paths, named
 from bidslin.images.regions import Atlas, Regions, read_region_column, read_region_series
 from bidslin.images.volume import Volume, volume_header
@@ -21,6 +21,8 @@ def read_header(paths: Paths) -> Header:
         from bidslin.images.surface import gifti_header
 
         return gifti_header(paths)
+    if plain := open_plain_nifti(paths[0]):
+        return volume_header(paths[0], plain)
     image = load_image(paths[0])
     if isinstance(image, nib.Cifti2Image):
         from bidslin.images.surface import cifti_header
@@ -85,7 +87,7 @@ def read_mask(paths: Paths, geometry: Geometry) -> Array:
         if isinstance(own, Volume):
             nearest = own.nearest(geometry.coordinates(np.arange(geometry.size)))
             return read_mask(paths, own)[nearest] & (nearest >= 0)
-    return np.nan_to_num(read_map(paths, geometry)) != 0
+    return np.abs(read_map(paths, geometry)) > 0
 
 
 def load_atlas(paths: Paths, names: Mapping[int, str]) -> Atlas:

@@ -17,13 +17,14 @@ class SpilledMatrix:
     """A matrix on disk that serves runs of rows and runs of columns.
 
     The file is tiled by columns, has no name, and is not mapped, so it vanishes with the process and never
-    counts as its memory.
+    counts as its memory. A tile is read whole, so its `width` should not exceed that of the blocks asked for.
     """
 
-    def __init__(self, shape: tuple[int, int], folder: Path) -> None:
+    def __init__(self, shape: tuple[int, int], folder: Path, width: int = _TILE) -> None:
         self.shape = shape
+        self._width = min(width, _TILE)
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - closed with the matrix
-        self._tiles = spans(shape[1], _TILE)
+        self._tiles = spans(shape[1], self._width)
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
@@ -45,7 +46,7 @@ class SpilledMatrix:
         top, bottom, _ = rows.indices(self.shape[0])
         left, right, _ = columns.indices(self.shape[1])
         result = np.empty((bottom - top, right - left), np.float32)
-        for tile in self._tiles[left // _TILE : math.ceil(right / _TILE)]:
+        for tile in self._tiles[left // self._width : math.ceil(right / self._width)]:
             part = np.empty((bottom - top, tile.stop - tile.start), np.float32)
             os.preadv(self._file.fileno(), [part.reshape(-1).view(np.uint8).data], self._offset(tile, top))
             start, stop = max(left, tile.start), min(right, tile.stop)
@@ -56,11 +57,14 @@ class SpilledMatrix:
 Store = Array | SpilledMatrix
 
 
-def new_store(n_rows: int, n_features: int, memory_bytes: float, folder: Path) -> Store:
-    """An empty float32 matrix: in memory if it fits in `memory_bytes`, else on disk in `folder`."""
+def new_store(n_rows: int, n_features: int, memory_bytes: float, folder: Path, width: int = _TILE) -> Store:
+    """An empty float32 matrix: in memory if it fits in `memory_bytes`, else on disk in `folder`.
+
+    `width` is the number of columns that will be read at a time.
+    """
     if 4 * n_rows * n_features <= memory_bytes:
         return np.empty((n_rows, n_features), np.float32)
-    return SpilledMatrix((n_rows, n_features), folder)
+    return SpilledMatrix((n_rows, n_features), folder, width)
 
 
 class ColumnSubset:

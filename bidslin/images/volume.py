@@ -56,6 +56,8 @@ class Volume(Geometry):
         """The index that puts an image of `other` in this order. Its axes may be swapped or flipped."""
         if not isinstance(other, Volume):
             return None
+        if other.shape == self.shape and np.array_equal(other.affine, self.affine):
+            return slice(None)
         mapping = np.linalg.solve(other.affine, self.affine)[:3]
         whole = np.rint(mapping).astype(int)
         drift = np.abs(mapping - whole) @ np.array([*self.shape, 1])

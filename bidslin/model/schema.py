@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -285,6 +286,12 @@ class Edge(StrictObject):
     Filter: dict[str, Annotated[list[str | int | float | bool | None], BeforeValidator(_listed)]] = {}
 
 
+@lru_cache(maxsize=256)
+def _plain_edge(source: str, destination: str) -> Edge:
+    """An edge without a filter. Planning asks for it with every contrast of every run."""
+    return Edge(Source=source, Destination=destination)
+
+
 class StatsModel(StrictObject):
     """A whole BIDS Stats Model: the data that it selects, and its graph of nodes."""
 
@@ -301,4 +308,4 @@ class StatsModel(StrictObject):
         """The links between nodes. Without `Edges`, nodes chain in order."""
         if self.Edges:
             return self.Edges
-        return [Edge(Source=lower.Name, Destination=higher.Name) for lower, higher in pairwise(self.Nodes)]
+        return [_plain_edge(lower.Name, higher.Name) for lower, higher in pairwise(self.Nodes)]

@@ -2,7 +2,9 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Iterator, Mapping, Set
+import math
+from collections.abc import Mapping, Set
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +20,23 @@ def _numbers(values: Array) -> list[Any]:
 
     The rounding keeps the last digits of another processor's cosines from causing a refit.
     """
-    finite = np.isfinite(values)
-    size = float(np.abs(values[finite]).max(initial=0)) or 1.0
-    # Finite values now lie within [-1, 1], so these codes are free.
-    scaled = np.nan_to_num(values.astype(float) / size, nan=2, posinf=3, neginf=-3)
-    rounded = np.round(scaled, 7) + 0.0  # adding zero turns -0.0, whose bytes differ, into 0.0
+    size = float(np.abs(values).max(initial=0)) or 1.0
+    if math.isfinite(size):
+        scaled = values.astype(float) / size
+    else:
+        size = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
+        # Finite values now lie within [-1, 1], so these codes are free.
+        scaled = np.nan_to_num(values.astype(float) / size, nan=2, posinf=3, neginf=-3)
+    rounded = scaled.round(7) + 0.0  # adding zero turns -0.0, whose bytes differ, into 0.0
     return [values.shape, float(f"{size:.7g}"), rounded.tobytes()]
 
 
-def _has_default(value: Any, declared: "dataclasses.Field[Any]") -> bool:
-    return type(value) is type(declared.default) and value == declared.default
+@cache
+def _declared(kind: type) -> tuple[dict[str, Any], list[int]]:
+    """The defaults of a dataclass's fields that compare, in alphabetical order, and its classes' revisions."""
+    fields = sorted(dataclasses.fields(kind), key=lambda declared: declared.name)
+    defaults = {declared.name: declared.default for declared in fields if declared.compare}
+    return defaults, [vars(base)["revision"] for base in kind.__mro__ if "revision" in vars(base)]
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -35,47 +44,52 @@ def _fields(record: Any) -> dict[str, Any]:
 
     Fields at their default are left out, so that a release may add one without causing refits.
     """
+    kind: type = type(record)
+    defaults, revisions = _declared(kind)
     found: dict[str, Any] = {}
-    for declared in sorted(dataclasses.fields(record), key=lambda declared: declared.name):
-        value = getattr(record, declared.name)
-        if declared.compare and not _has_default(value, declared):
-            found[declared.name] = value
-    revisions = [vars(kind)["revision"] for kind in type(record).__mro__ if "revision" in vars(kind)]
-    return found | {"revisions": revisions}
+    for name, default in defaults.items():
+        value = getattr(record, name)
+        if not (type(value) is type(default) and value == default):
+            found[name] = value
+    found["revisions"] = revisions
+    return found
 
 
-def _pieces(value: Any) -> Iterator[bytes]:
-    """Bytes that spell out `value` without ambiguity."""
+def _spelled_pairs(mapping: Mapping[Any, Any]) -> bytes:
+    """A mapping as the list of its items. Their order counts: for a design it is that of its columns."""
+    return b"[%b]" % b"".join([b"[%b%b]" % (_spelled(key), _spelled(item)) for key, item in mapping.items()])
+
+
+def _spelled(value: Any) -> bytes:
+    """Bytes that spell out `value` without ambiguity. The commonest types come first."""
+    if type(value) is str:
+        return f"{value!a};".encode()
+    if isinstance(value, (list, tuple)):
+        return b"[%b]" % b"".join(map(_spelled, value))
     if value is None or isinstance(value, bool):
-        yield f"{value};".encode()
-    elif isinstance(value, np.generic):
-        yield from _pieces(value.item())
-    elif isinstance(value, int | float):
+        return f"{value};".encode()
+    if isinstance(value, np.generic):
+        return _spelled(value.item())
+    if isinstance(value, (int, float)):
         is_whole = isinstance(value, int) or value.is_integer()
-        yield (f"{int(value)};" if is_whole else f"{value:.10g};").encode()
-    elif isinstance(value, str):
-        yield f"{value!a};".encode()
-    elif isinstance(value, bytes):
-        yield f"bytes {len(value)};".encode() + value
-    elif isinstance(value, Path):
-        yield f"file {checksum(value)};".encode()
-    elif isinstance(value, np.ndarray):
-        yield from _pieces(_numbers(value) if value.dtype.kind in "biuf" else value.tolist())
-    elif isinstance(value, Geometry):
-        yield from _pieces([value.identity(), getattr(value, "meshes", None)])
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        yield from _pieces(_fields(value))
-    elif isinstance(value, Mapping):  # in order, which for a design is that of its columns
-        yield from _pieces(list(value.items()))
-    elif isinstance(value, Set):  # its order differs from process to process
-        yield from _pieces(sorted(digest(member) for member in value))
-    elif isinstance(value, list | tuple):
-        yield b"["
-        for member in value:
-            yield from _pieces(member)
-        yield b"]"
-    else:
-        raise TypeError(f"A {type(value).__name__} cannot be part of a fingerprint.")
+        return (f"{int(value)};" if is_whole else f"{value:.10g};").encode()
+    if isinstance(value, bytes):
+        return f"bytes {len(value)};".encode() + value
+    if isinstance(value, np.ndarray):
+        return _spelled(_numbers(value) if value.dtype.kind in "biuf" else value.tolist())
+    if isinstance(value, Path):
+        return f"file {checksum(value)};".encode()
+    if isinstance(value, Geometry):
+        return _spelled([value.identity(), getattr(value, "meshes", None)])
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _spelled_pairs(_fields(value))
+    if isinstance(value, Mapping):
+        return _spelled_pairs(value)
+    if isinstance(value, str):  # a subclass
+        return f"{value!a};".encode()
+    if isinstance(value, Set):  # its order differs from process to process
+        return _spelled(sorted(digest(member) for member in value))
+    raise TypeError(f"A {type(value).__name__} cannot be part of a fingerprint.")
 
 
 def digest(*parts: Any) -> str:
@@ -84,4 +98,4 @@ def digest(*parts: Any) -> str:
     A file counts by its content, not by where it is mounted. A dataclass counts by its fields that compare,
     and by the `revision` of each of its classes.
     """
-    return hashlib.sha256(b"".join(_pieces(parts))).hexdigest()[:32]
+    return hashlib.sha256(_spelled(parts)).hexdigest()[:32]

@@ -1,7 +1,7 @@
 """Planning the nodes above the run level."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from bidslin.dataset.anatomy import NO_MESH
 from bidslin.dataset.entities import GEOMETRY, Entities, is_native, label, shared, short, stem
@@ -181,7 +181,7 @@ class GroupPlanner:
             sandwich=own.Sandwich,
             moderated=own.VarianceEstimator == "moderated",
             masks=(mask,) if mask else (),
-            **asdict(dependence),
+            **vars(dependence),
         ).sealed()
 
     def _refuse_all_incomplete(self) -> None:

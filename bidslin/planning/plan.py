@@ -273,7 +273,8 @@ class GroupFit(Task):
     @property
     def working_bytes(self) -> float:
         per_feature = 400.0 + 80 * len(self.contrasts) + 8 * _joint_maps(self.contrasts)
-        return 48.0 * self.geometry.size + self.n_features * per_feature
+        per_input = 64_000  # its description, and its row in the blocks of several threads
+        return 48.0 * self.geometry.size + self.n_features * per_feature + len(self.inputs) * per_input
 
     def sealed(self) -> Any:
         basis = digest(dataclasses.replace(self, contrasts=()))

@@ -80,6 +80,7 @@ class RunPlanner:
         self.own = context.node.own
         self._runs: Sequence[Run] = ()
         self._study_levels = cache(self._find_levels)
+        self._node_text = context.node.model_dump_json()
         self._scrub_rule = cache(lambda: study_scrub_rule(self._runs, context.excluded))
 
     def _find_levels(self, name: str) -> list[str]:
@@ -155,7 +156,7 @@ class RunPlanner:
         if run.events is not None:
             excuse_unneeded(run.events, self._is_tested)
             check_events(run.events, timing.end, notes)
-            note_unused_modulation(run.events, context.node.model_dump_json(), notes)
+            note_unused_modulation(run.events, self._node_text, notes)
         timing = timing.without_first(self.own.DummyScans)
         confounds = self._confounds(run)
         displacement = None

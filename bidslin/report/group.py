@@ -14,6 +14,7 @@ from bidslin.report.methods import describe_negative_variance
 from bidslin.report.quality import design_picture, weights_table
 
 _MOST_NAMED = 60
+_MOST_BARS = 300
 _METHODS = {"fixed": "Fixed effects", "mixed": "Mixed effects", "ols": "Ordinary least squares"}
 
 
@@ -22,9 +23,15 @@ def _outliers(table: dict[str, list[str]]) -> Picture:
     flagged = np.array(table["stands_out"]) == "true"
     names = np.array(table["input"])
     figure, (axes,) = row_of_axes(1, 2.5, 0.9)
-    axes.bar(range(len(sizes)), sizes, color=np.where(flagged, ORANGE, BLUE))
+    colours = np.where(flagged, ORANGE, BLUE)
+    if len(sizes) <= _MOST_BARS:
+        axes.bar(range(len(sizes)), sizes, color=colours)
+    else:  # bars would be thinner than a pixel, and take a millisecond each
+        axes.scatter(range(len(sizes)), sizes, s=np.where(flagged, 9, 2), c=colours, linewidths=0)
+        axes.set_ylim(bottom=0)
     axes.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
     named = np.flatnonzero(flagged | (len(sizes) <= _MOST_NAMED))
+    named = np.sort(named[np.argsort(-sizes[named], kind="stable")[:_MOST_NAMED]])
     axes.set_xticks(named, [brief(name, 14) for name in names[named]], rotation=90, fontsize=7)
     axes.set(title="Distance from the rest of the group", ylabel="standardised residual")
     verdict = f"Standing out: {listing(names[flagged])}." if flagged.any() else "None stands out."

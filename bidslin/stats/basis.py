@@ -39,6 +39,8 @@ class Basis:
         """Whether a contrast is not zero, and all its rows lie in the row space of the design."""
         scaled = np.atleast_2d(weights) / self._lengths
         size = np.linalg.norm(scaled, axis=1)
+        if self.rank == len(self._lengths):
+            return bool(size.any() and np.isfinite(size).all())
         outside = np.linalg.norm(scaled - scaled @ self._right.T @ self._right, axis=1)
         return bool(size.any() and (outside <= 1e-5 * size).all())
 
@@ -81,14 +83,17 @@ def independent_rows(weights: Array) -> list[int]:
     return kept
 
 
-def variance_inflation(design: Array, columns: list[int]) -> Array:
-    """How many times the other columns raise the variance of each chosen column's coefficient."""
-    basis = Basis(design)
+def variance_inflation(design: Array, columns: list[int], basis: Basis | None = None) -> Array:
+    """How many times the other columns raise the variance of each chosen column's coefficient.
+
+    `basis` is the design's, if it is at hand.
+    """
+    basis = basis or Basis(design)
     spread = ((design - design.mean(axis=0)) ** 2).sum(axis=0)
+    units = np.eye(design.shape[1])[columns]
+    known = np.array([basis.estimable(unit) for unit in units], bool)
     factors = np.full(len(columns), np.inf)
-    for position, column in enumerate(columns):
-        unit = np.zeros(design.shape[1])
-        unit[column] = 1
-        if basis.estimable(unit):
-            factors[position] = max((basis.express(unit) ** 2).sum() * spread[column], 1.0)
+    if known.any():
+        variances = (basis.express(units[known]) ** 2).sum(axis=1)
+        factors[known] = np.maximum(variances * spread[columns][known], 1.0)
     return factors

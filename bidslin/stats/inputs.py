@@ -8,6 +8,15 @@ import numpy as np
 
 from bidslin.stats.blocks import Array, Matrix, block_width, map_blocks
 
+# A fit holds about sixteen arrays of its block's shape. With thousands of inputs, that limits the threads.
+_BYTES_PER_ELEMENT = 16 * 8
+_MOST_BLOCK_BYTES = 2**29
+
+
+def width_for(n_inputs: int) -> int:
+    """How many features a block of so many inputs has."""
+    return block_width(n_inputs, 2**17)
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -50,4 +59,6 @@ class Inputs:
     ) -> dict[Any, Array]:
         """`map_blocks`, in blocks that suit a design of this rank."""
         n_inputs, n_features = self.effects.shape
-        return map_blocks(work, n_features, block_width(n_inputs + rank**2, 2**17), threads)
+        width = width_for(n_inputs + rank**2)
+        side_by_side = _MOST_BLOCK_BYTES // (_BYTES_PER_ELEMENT * n_inputs * width)
+        return map_blocks(work, n_features, width, max(1, min(threads, side_by_side)))

@@ -17,7 +17,9 @@ from bidslin.images.store import Store, new_store
 from bidslin.planning.plan import Effect, GroupFit
 from bidslin.planning.stored import ASSUMED_DOF
 from bidslin.stats.blocks import Array, in_threads, spans
-from bidslin.stats.inputs import Inputs
+from bidslin.stats.inputs import Inputs, width_for
+
+_READING_BYTES = 2**27
 
 
 @dataclass(frozen=True)
@@ -108,14 +110,18 @@ def stack(
     """Read each of `stats` into a matrix (inputs x components, features), on disk if memory is short."""
     share = budget.memory_bytes / len(stats)
     n_rows = len(maps) * n_components
-    stores = {stat: new_store(n_rows, geometry.n_features, share, budget.folder) for stat in stats}
+    width = width_for(n_rows)
+    stores = {stat: new_store(n_rows, geometry.n_features, share, budget.folder, width) for stat in stats}
 
     def fill(span: slice) -> None:
         rows = slice(span.start * n_components, span.stop * n_components)
         for stat, store in stores.items():
             store[rows] = np.vstack([own.read_rows(stat, geometry, n_components) for own in maps[span]])
 
-    at_once = int(np.clip(len(maps) // budget.threads, 1, math.ceil(8 / n_components)))
+    # Narrow tiles take more rows to make a write worth its while. Each thread holds its rows twice.
+    affordable = _READING_BYTES // (8 * geometry.n_features * budget.threads)
+    rows_at_once = max(8, min(4096 // width, affordable))
+    at_once = int(np.clip(len(maps) // budget.threads, 1, math.ceil(rows_at_once / n_components)))
     in_threads(fill, spans(len(maps), at_once), budget.threads)
     return stores
 

@@ -43,8 +43,11 @@ def refuse_demeaned(task: SeriesTask) -> None:
             header = read_header(run.source.paths)
             assert header.first_volume is not None
             order = alignment(header, task.geometry)
+            first = header.first_volume()[order]
+            if not (first < 0).any():  # then no mask need be read
+                continue
             inside = read_mask(task.masks[0], task.geometry) if task.masks else slice(None)
-            if lacks_baseline(header.first_volume()[order][inside]):
+            if lacks_baseline(first[inside]):
                 # The first volume alone may be damaged.
                 volumes = islice(chain.from_iterable(header.batches()), _VOLUMES_TO_CONFIRM)
                 is_demeaned = bool(np.mean([lacks_baseline(row[order][inside]) for row in volumes]) > 0.5)

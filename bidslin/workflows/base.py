@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.utility import IdentityInterface, Merge
+from nipype.interfaces.utility import Merge
 from nipype.pipeline import engine as pe
 
 from bidslin.errors import InputError
@@ -65,26 +65,17 @@ def batches_of(tasks: Sequence[Task], n_cpus: int, mem_gb: float) -> list[Batch]
 
 
 def _batch_wf(batch: Batch, out_dir: Path, work_dir: Path, tidy: bool, skip_current: bool) -> Any:
+    """A batch's chain. It has no inputnode or outputnode, since there may be thousands of these."""
     workflow = pe.Workflow(name=batch.name)
-    inputnode = pe.Node(
-        IdentityInterface(fields=["tasks", "after"], mandatory_inputs=False), name="inputnode"
-    )
     fingerprint = digest([(task.fingerprint, task.key, task.call) for task in batch.tasks])
-    inputnode.inputs.tasks = save(work_dir / f"{batch.name}_{fingerprint}.pickle", batch.tasks)
-    outputnode = pe.Node(IdentityInterface(fields=["records"]), name="outputnode")
-    first, sink = chain.add_chain(
+    first, _ = chain.add_chain(
         workflow, chain.interfaces_of(batch.steps), batch.resources, str(out_dir), tidy
     )
+    first.inputs.in_file = save(work_dir / f"{batch.name}_{fingerprint}.pickle", batch.tasks)
     first.inputs.skip_current = skip_current
     if skip_current:  # what is current changes from run to run, so nothing may come from Nipype's cache
         for name in batch.steps:
             workflow.get_node(name).overwrite = True
-    workflow.connect(
-        [
-            (inputnode, first, [("tasks", "in_file"), ("after", "after")]),
-            (sink, outputnode, [("records", "records")]),
-        ]
-    )
     return workflow
 
 
@@ -116,19 +107,20 @@ def init_planned_wf(
     joins, links = [], []
     for batch in batches:
         batch_wf = chains[batch.name]
+        after = f"{next(iter(batch.steps))}.after"
         before = [chains[batch_name] for batch_name in _needed_batches(batch, maker)]
         if len(before) == 1:
-            links.append((before[0], batch_wf, [("outputnode.records", "inputnode.after")]))
+            links.append((before[0], batch_wf, [("ds_maps.records", after)]))
         elif before:
             join = pe.Node(
                 Merge(len(before)), name=f"before_{batch.name}", run_without_submitting=True, mem_gb=0.01
             )
             joins.append(join)
             for number, earlier_wf in enumerate(before, 1):
-                links.append((earlier_wf, join, [("outputnode.records", f"in{number}")]))
-            links.append((join, batch_wf, [("out", "inputnode.after")]))
+                links.append((earlier_wf, join, [("ds_maps.records", f"in{number}")]))
+            links.append((join, batch_wf, [("out", after)]))
         elif prepare is not None:
-            links.append((prepare, batch_wf, [("out_dir", "inputnode.after")]))
+            links.append((prepare, batch_wf, [("out_dir", after)]))
     # Nipype searches the whole graph at every call, so there is just one of each.
     workflow.add_nodes([*chains.values(), *joins])
     workflow.connect(links)

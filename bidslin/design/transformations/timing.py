@@ -1,6 +1,7 @@
 """Transformations along time."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -21,6 +22,11 @@ Edge = Literal[
 ]
 
 
+# A study's runs and conditions mostly share their response and durations, and a height is slow to find.
+_standard_basis = lru_cache(maxsize=16)(responses.response_basis)
+_height = lru_cache(maxsize=256)(responses.Response.height)
+
+
 def convolve_variable(
     variables: Variables,
     name: str,
@@ -34,7 +40,10 @@ def convolve_variable(
     assert timing is not None
     if variable.convolved:
         raise InputError(f"'{name}' is already convolved. Use either Convolve or Model.HRF for it.")
-    basis = responses.response_basis(model, timing.repetition_time, parameters)
+    if parameters:
+        basis = responses.response_basis(model, timing.repetition_time, parameters)
+    else:
+        basis = _standard_basis(model, timing.repetition_time)
     events = variables.complete(name, variable)
     # A sample of a series stands for the time round it, and confounds are sampled when volumes are.
     per_volume = variable.dense and np.array_equal(variable.onsets, timing.starts) and not variable.of_task
@@ -46,7 +55,7 @@ def convolve_variable(
     variables.delete(output)
     for response, values in zip(basis, columns.T):
         duration = _typical_run(variable, response.length) if variable.dense else typical
-        height = response.height(duration)
+        height = _height(response, duration)
         seen = _share_seen(values, events.values, height)
         ratio = 1.0
         # A modulator's values differ in sign and size, so its regressor has no one height.
