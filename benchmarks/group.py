@@ -22,6 +22,20 @@ def mixed_effects(data: Path) -> None:
     )
 
 
+def biobank(data: Path) -> None:
+    """Large groups within --mem-gb 2, with their report. 10,000 subjects need 19 GB of scratch disk.
+
+    Distinct maps would take as much again, so those of 100 subjects are linked under many names. The
+    system's file cache therefore holds them all, and the time of reading a real study from disk comes on top.
+    """
+    out, costs = data / "out", []
+    for count in (1000, 10_000):
+        maps = inputs.linked_maps(data, count)
+        command = bidslin(maps, out, "group", "--from-maps", maps, "--mem-gb", 2, *_DESIGN)
+        costs.append(once(command, out, memory=True))
+        show(f"{count:,} subjects", costs[-1], f"| {costs[-1].seconds / costs[0].seconds:.1f} x")
+
+
 def repeated_measures(data: Path) -> None:
     out = data / "out"
     one = measure(_from_maps(inputs.group_maps(data, 100), out, *_DESIGN), out)

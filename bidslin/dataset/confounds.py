@@ -158,7 +158,9 @@ class Confounds:
 
     def family(self, prefix: str) -> list[str]:
         """The numbered columns with this prefix, such as `cosine00` and `cosine01`, in order."""
-        members = [name for name in self._spelled if name.startswith(prefix) and name[len(prefix) :].isdecimal()]
+        members = [
+            name for name in self._spelled if name.startswith(prefix) and name[len(prefix) :].isdecimal()
+        ]
         return [self._spelled[name] for name in sorted(members, key=natural)]
 
     def unsteady(self) -> tuple[int, ...]:

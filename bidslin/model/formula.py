@@ -79,6 +79,8 @@ def _split_random(text: str) -> tuple[str, str | None]:
 @lru_cache(maxsize=256)
 def parse_formula(text: str) -> Formula:
     """Expand a Wilkinson formula, such as `1 + group * age`, into its terms."""
+    if text == "1":  # the default, which every call parses; formulaic is slow to import
+        return Formula(((),))
     import formulaic
 
     has_high_power = re.search(r"[)\s]\s*(\*\*|\^)\s*\d{2,}", text)

@@ -7,7 +7,7 @@ With none it is Hartung and Knapp's test; with all that smoothing could give, ne
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from bidslin.stats.between import LEAST_SHARE_OF_INPUT_VARIANCE
 from bidslin.stats.blocks import Array
@@ -46,7 +46,9 @@ def _dof_of_tail(excess: float, level: float, dof: float) -> float:
         return _MOST_DOF
     if mismatch(least) <= 0:
         return 0.0
-    return float(np.exp(optimize.brentq(mismatch, least, most)))
+    from scipy.optimize import brentq  # slow to import, and needed only for groups
+
+    return float(np.exp(brentq(mismatch, least, most)))
 
 
 def _dof_of_surroundings(ratios: Array, dof: Array, space: Space, resolution: float) -> float:
