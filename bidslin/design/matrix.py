@@ -173,7 +173,7 @@ class Contrast:
 
     def is_within_imprecision(self, design: Design, limit: float) -> bool:
         """Whether its `imprecision` is at most `limit`."""
-        # More columns can only raise an error. So the whole design, whose basis is at hand, mostly settles it.
+        # More columns can only raise an error. So the whole design, whose basis is at hand, often tells.
         return self._imprecision_in(design) <= limit or self.imprecision(design) <= limit
 
     def _imprecision_in(self, design: Design) -> float:

@@ -33,7 +33,7 @@ def _numbers(values: Array) -> list[Any]:
 
 @cache
 def _declared(kind: type) -> tuple[dict[str, Any], list[int]]:
-    """The defaults of a dataclass's fields that compare, in alphabetical order, and its classes' revisions."""
+    """The defaults of a dataclass's fields that compare, sorted by name, and its classes' revisions."""
     fields = sorted(dataclasses.fields(kind), key=lambda declared: declared.name)
     defaults = {declared.name: declared.default for declared in fields if declared.compare}
     return defaults, [vars(base)["revision"] for base in kind.__mro__ if "revision" in vars(base)]

@@ -8,7 +8,7 @@ which pure noise with the same weights is rejected as often as it should be.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from bidslin.stats.blocks import Array
 from bidslin.stats.covariances import wald_statistic
@@ -72,4 +72,6 @@ def dof_gain(samples: Sequence[NestedFit], rows: Array, n_components: int) -> fl
         return 1.0
     if shortfall(_MOST_GAIN) >= 0:
         return _MOST_GAIN
+    from scipy import optimize  # slow to import, and needed only for groups
+
     return float(optimize.brentq(shortfall, 1.0, _MOST_GAIN, xtol=1e-3))

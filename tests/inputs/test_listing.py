@@ -18,7 +18,8 @@ def by_pybids(folder, subjects, name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         layout = BIDSLayout(folder, validate=False, indexer=indexer, config=["bids"])
-    return sorted(map(Path, layout.get(return_type="file")))
+    # It also gives any file that is named like one of the folders.
+    return sorted(Path(file) for file in layout.get(return_type="file") if re.search(f"{name}$", file))
 
 
 def listed(folder, subjects, name):
