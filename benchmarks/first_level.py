@@ -56,7 +56,7 @@ def many_conditions(data: Path) -> None:
     small = inputs.simulated(data / "small-2000", subjects=1, runs=1, volumes=2000, shape=(12, 14, 12))
     for title, bids, few in (
         ("the reference run", inputs.whole_brain(data), 8),
-        ("2,000 small volumes", small, 50),
+        ("2,000 small volumes", small, 20),
     ):
         costs = []
         for count in (few, 10 * few):

@@ -141,8 +141,12 @@ class Root:
             for folder in (top, *subfolders(top, "ses-")):
                 for datatype in _DATATYPES:
                     paths += _files_named(folder / datatype, wanted)
-        kept = [path for path in paths if self._matches(path, force) or not self._matches(path, ignore)]
+        kept = [path for path in paths if not self.is_ignored(path, ignore, force)]
         return [parse(path) for path in sorted(kept, key=lambda path: natural(str(path)))]
+
+    def is_ignored(self, path: Path, ignore: Iterable[str], force: Iterable[str]) -> bool:
+        """Whether `--ignore` leaves a file out, and `--force-index` does not bring it back."""
+        return self._matches(path, ignore) and not self._matches(path, force)
 
     def _matches(self, path: Path, patterns: Iterable[str]) -> bool:
         """Whether a path matches any of the patterns.

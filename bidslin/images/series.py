@@ -13,8 +13,8 @@ from bidslin.images.brain_mask import brain_mask
 from bidslin.images.geometry import Geometry, Header, Paths, named
 from bidslin.images.reader import alignment, atlas_labels, read_header, read_mask
 from bidslin.images.regions import Atlas, Regions, summarise_region
-from bidslin.images.store import ColumnSubset, Store, new_store
-from bidslin.stats.blocks import Array, Matrix, block_width, in_threads, map_blocks, spans
+from bidslin.images.store import ColumnSubset, RowWriter, Store, new_store, rows_at_once
+from bidslin.stats.blocks import SERIES_TILE, Array, Matrix, in_threads, map_blocks, series_width, spans
 from bidslin.stats.damaged import damaged_volumes
 from bidslin.stats.quality import bright_start, series_quality
 
@@ -92,17 +92,13 @@ def _fill(
     A second thread stores one batch while the next is inflated.
     """
     means, samples = [], []
-    elements = np.flatnonzero(mask)
+    elements, writer = np.flatnonzero(mask), RowWriter(store, start)
 
-    def keep(batch: Array, at: int) -> None:
-        span = slice(at, at + len(batch))
-        is_in_memory = isinstance(store, np.ndarray)
-        rows = store[span] if is_in_memory else np.empty((len(batch), store.shape[1]), np.float32)
+    def keep(batch: Array) -> None:
+        rows = writer.rows(len(batch))
         with np.errstate(over="ignore"):
             for volume, row in zip(batch, rows):
                 row[:] = volume.take(elements, mode="wrap")  # the fastest mode
-        if not is_in_memory:
-            store[span] = rows
         sample = rows[:, :: max(1, rows.shape[1] // 4096)]
         means.append(np.where(np.isfinite(sample), sample, 0).mean(axis=1, dtype=float))
         samples.append(_sample(rows))
@@ -113,12 +109,12 @@ def _fill(
             if pending:
                 pending.result()
             if threads > 1:
-                pending = helper.submit(keep, batch, start)
+                pending = helper.submit(keep, batch)
             else:
-                keep(batch, start)
-            start += len(batch)
+                keep(batch)
         if pending:
             pending.result()
+    writer.flush()
     return np.concatenate(means), np.vstack(samples)
 
 
@@ -172,8 +168,7 @@ def _smooth_in_place(store: Store, good: Array, geometry: Geometry, fwhm: float,
             row[good] = smoothed
         store[span] = rows
 
-    n_rows = int(np.clip(2**21 // store.shape[1], 4, 64))
-    in_threads(replace_rows, spans(store.shape[0], n_rows), threads)
+    in_threads(replace_rows, spans(store.shape[0], rows_at_once(store)), threads)
 
 
 def read_series(
@@ -201,7 +196,7 @@ def read_series(
         raise InputError(f"{where}: the mask is empty. Check the mask, or give another with --mask.")
     lengths = [header.n_volumes - source.dropped for header, source in zip(headers, sources)]
     bounds = np.cumsum([0, *lengths]).tolist()
-    store = new_store(bounds[-1], int(mask.sum()), budget.memory_bytes, budget.folder)
+    store = new_store(bounds[-1], int(mask.sum()), budget.memory_bytes, budget.folder, SERIES_TILE)
     bright, damaged = [], []
     steady = np.ones(bounds[-1], bool)
     for source, stream, start, stop in zip(sources, streams, bounds, bounds[1:]):
@@ -233,7 +228,7 @@ def read_series(
 
 def _quality(data: Matrix, bounds: list[int], steady: Array, threads: int) -> dict[str, Array]:
     measure = series_quality(bounds, steady)
-    width = block_width(bounds[-1], 2**20)
+    width = series_width(bounds[-1], 2**20)
     return map_blocks(lambda span: measure(data[:, span]), data.shape[1], width, threads)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bidslin.stats.blocks import Array, Matrix, spans
+from bidslin.stats.blocks import SERIES_TILE, Array, Matrix, spans
 
 _TILE = 512
 
@@ -67,6 +67,38 @@ def new_store(n_rows: int, n_features: int, memory_bytes: float, folder: Path, w
     return SpilledMatrix((n_rows, n_features), folder, width)
 
 
+def rows_at_once(store: Store) -> int:
+    """How many whole rows to handle together: on disk more, since each time costs a call for every tile."""
+    elements = 2**21 if isinstance(store, np.ndarray) else 2**23
+    return int(np.clip(elements // store.shape[1], 4, 64))
+
+
+class RowWriter:
+    """Hands out a store's rows to be filled in order, from `start`. Rows for the disk are gathered first."""
+
+    def __init__(self, store: Store, start: int) -> None:
+        self._store, self._start = store, start
+        self._waiting: list[Array] = []
+
+    def rows(self, count: int) -> Array:
+        """The next rows. Fill them before asking for more."""
+        if isinstance(self._store, np.ndarray):
+            self._start += count
+            return self._store[self._start - count : self._start]
+        if sum(map(len, self._waiting)) >= rows_at_once(self._store):
+            self.flush()
+        self._waiting.append(np.empty((count, self._store.shape[1]), np.float32))
+        return self._waiting[-1]
+
+    def flush(self) -> None:
+        """Write what is waiting."""
+        if self._waiting:
+            rows = np.vstack(self._waiting)
+            self._store[self._start : self._start + len(rows)] = rows
+            self._start += len(rows)
+            self._waiting = []
+
+
 class ColumnSubset:
     """Some columns of a store, in increasing order, without a copy."""
 
@@ -83,7 +115,7 @@ class ColumnSubset:
                 return self._store[rows, wanted[0] : wanted[-1] + 1]
             return self._store[rows][:, wanted]
         # Tile by tile, so that a sparse choice does not pull in all that lies between.
-        groups = np.split(wanted, np.flatnonzero(np.diff(wanted // _TILE)) + 1)
+        groups = np.split(wanted, np.flatnonzero(np.diff(wanted // SERIES_TILE)) + 1)
         return np.hstack(
             [self._store[rows, group[0] : group[-1] + 1][:, group - group[0]] for group in groups]
         )

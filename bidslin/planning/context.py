@@ -246,5 +246,5 @@ class NodeContext:
                 self.study.problems.add(
                     f"{self.place()}: contrast '{name}' cannot be estimated, as in {where}: its columns are "
                     "collinear with others. Remove a redundant column, or an interaction with an empty "
-                    "cell; --dry-run lists the columns."
+                    "cell; --dry-run lists the columns. Scrubbing most of a run's volumes can cause this too."
                 )

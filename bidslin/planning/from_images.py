@@ -89,7 +89,9 @@ def plan_images(
         folders = [root.path for root in found.roots.values()]
         images = chain.from_iterable(folder.glob("sub-*/ses-*/func/*_bold.*") for folder in folders)
         study.other_sessions = cache(lambda: sessions_among(images, found.subjects, filters))
-    realigner = Realigner(found, settings.out_dir) if settings.realign else None
+    realigner = None
+    if settings.realign:
+        realigner = Realigner(found, settings.out_dir, settings.ignore, settings.force_index)
 
     def select(wanted: Filters, own_notes: Notes) -> list[Run]:
         if realigner:

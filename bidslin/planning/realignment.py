@@ -176,8 +176,9 @@ def _is_magnitude(file: File) -> bool:
 class Realigner:
     """Says how the raw runs that were `found` are realigned. `root` is the dataset that then holds them."""
 
-    def __init__(self, found: Found, out_dir: Path) -> None:
+    def __init__(self, found: Found, out_dir: Path, ignore: Sequence[str], force: Sequence[str]) -> None:
         self.found = found
+        self._ignore, self._force = ignore, force
         self.root = Root(out_dir / FOLDER)
 
     def _anatomies(self, subject: str) -> list[Path]:
@@ -186,6 +187,7 @@ class Realigner:
         paths = []
         for pattern in ("anat/sub-*_T1w.nii", "ses-*/anat/sub-*_T1w.nii"):
             paths += [*folder.glob(pattern), *folder.glob(f"{pattern}.gz")]
+        paths = [path for path in paths if not self.found.raw.is_ignored(path, self._ignore, self._force)]
         usable = [
             path for path in paths if _is_magnitude(parse(path)) and "space" not in parse(path).entities
         ]

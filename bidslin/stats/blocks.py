@@ -15,6 +15,7 @@ Array = NDArray[Any]
 Smoother = Callable[[Array], Array]
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+SERIES_TILE = 256
 _LOCK = threading.Lock()
 _LIMITS: list[Any] = []
 
@@ -92,3 +93,8 @@ def map_blocks(
 def block_width(n_rows: int, elements: int = 2**18) -> int:
     """A power of two of columns, such that a block stays within the processor's cache."""
     return int(2 ** np.clip(np.floor(np.log2(elements / max(n_rows, 1))), 6, 13))
+
+
+def series_width(n_rows: int, elements: int = 2**18) -> int:
+    """As `block_width`, but long series get up to four times the room, to span a whole tile on disk."""
+    return max(block_width(n_rows, elements), min(SERIES_TILE, block_width(n_rows, 4 * elements)))

@@ -10,7 +10,7 @@ import numpy as np
 from bidslin.errors import InputError
 from bidslin.stats import ar_kernels, noise
 from bidslin.stats.basis import Basis
-from bidslin.stats.blocks import Array, Matrix, block_width, map_blocks
+from bidslin.stats.blocks import Array, Matrix, block_width, map_blocks, series_width
 from bidslin.stats.covariances import pack
 from bidslin.stats.estimate import Estimate
 from bidslin.stats.gls import Block, Solver, trimmed
@@ -56,11 +56,11 @@ class FittedNoise:
         self.n_features = series.shape[1]
         self._solver = Solver(self.basis, self.bounds, order)
         self._measure = noise.ResidualShapes(self.basis.vectors, self.bounds, order)
-        self._width = block_width(len(design) + self.basis.rank**2 // 2, 2**20)
+        self._width = series_width(len(design) + self.basis.rank**2 // 2, 2**20)
         self._sampled_rows = np.unique(
             np.linspace(0, len(design) - 1, _SMOOTHNESS_ROWS + 2)[1:-1].astype(int)
         )
-        first = map_blocks(self._least_squares, self.n_features, block_width(len(design)), threads)
+        first = map_blocks(self._least_squares, self.n_features, series_width(len(design)), threads)
         self.r_square: Array = first["r_square"]
         self.filters = np.ones((1, self.n_features))
         self.pooling = None

@@ -40,7 +40,8 @@ class Solver:
         grams = lagged_grams(basis.vectors, basis.vectors, bounds, order)[np.tril_indices(basis.rank)]
         self.grams = {size: grams.astype(f"f{size}") for size in (4, 8)}
         self.vectors = {size: basis.vectors.astype(f"f{size}") for size in (4, 8)}
-        self._waves = np.exp(1j * np.outer(np.linspace(0, np.pi, 4 * order + 2), np.arange(order + 1)))
+        phases = np.outer(np.linspace(0, np.pi, 4 * order + 2), np.arange(order + 1))
+        self._waves = np.array([np.cos(phases), np.sin(phases)])
 
     def least_squares(self, series: Array) -> tuple[Array, Array]:
         """The OLS coefficients (rank, voxels) of the basis, and the residuals (time, voxels)."""
@@ -51,7 +52,8 @@ class Solver:
 
     def needs_double(self, filters: Array) -> bool:
         """Whether some filter removes a frequency so nearly that single precision would lose three digits."""
-        least_gain = np.abs(self._waves @ filters).min(axis=0)
+        cosines, sines = self._waves @ filters
+        least_gain = np.sqrt((cosines * cosines + sines * sines).min(axis=0))
         return bool((np.abs(filters).sum(axis=0) > 32 * least_gain).any())
 
 

@@ -20,6 +20,7 @@ from bidslin.stats.blocks import Array, in_threads, spans
 from bidslin.stats.inputs import Inputs, width_for
 
 _READING_BYTES = 2**27
+_FEW_INPUTS = 4
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class InputMaps:
     # Where its fit stored the covariance of several contrasts: the files, and the contrasts' names.
     covariance: tuple[Paths, Sequence[str]] = ((), ())
     sidecar: Mapping[str, Any] = field(default_factory=dict)
+    # Maps that were read early, and wait here for their second use.
+    waiting: dict[str, Array] = field(default_factory=dict, init=False)
 
     @property
     def first_paths(self) -> Paths:
@@ -45,7 +48,10 @@ class InputMaps:
             return read_series(
                 self.first_paths if stat == "effect" else self.paths["covariance"], geometry, count
             )
-        return np.broadcast_to(self.read(stat, geometry)[geometry.mask], (count, geometry.n_features))
+        values = self.read(stat, geometry)
+        if geometry.n_features < geometry.size:
+            values = values[geometry.mask]
+        return np.broadcast_to(values, (count, len(values)))
 
     def read(self, stat: str, geometry: Geometry) -> Array:
         """One statistic's map (elements,). Without a map of dof, the single value fills it.
@@ -53,6 +59,8 @@ class InputMaps:
         Without a map of variance, that is 1 where there is an effect and else 0. This only marks where the
         input counts: the planner gives such inputs to no method that weights by variances or tests with them.
         """
+        if stat in self.waiting:
+            return self.waiting.pop(stat)
         if stat == "variance" and stat not in self.paths:
             effect = self.read("effect", geometry)
             return (np.isfinite(effect) & (effect != 0)).astype(np.float32)
@@ -91,7 +99,10 @@ def covered(task: GroupFit, maps: Sequence[InputMaps], threads: int) -> Geometry
     def union(span: slice) -> Array:
         present = np.zeros(geometry.size, bool)
         for input_maps in maps[span]:
-            present |= input_maps.read_rows("variance", geometry, 1)[0] > 0
+            variances = input_maps.read_rows("variance", geometry, 1)[0]
+            present |= variances > 0
+            if len(maps) <= _FEW_INPUTS:
+                input_maps.waiting["variance"] = variances
         return present
 
     per_thread = math.ceil(len(maps) / threads)

@@ -83,6 +83,15 @@ def test_the_reference_is_the_localizers_whatever_is_selected(bids, tmp_path):
     assert done.path("*design.tsv").name == "sub-01_task-objects_run-1_design.tsv"
 
 
+def test_ignore_passes_over_a_t1w_image(moving, tmp_path):
+    bids = shutil.copytree(moving, tmp_path / "two")
+    anat = bids / "sub-01" / "anat"
+    shutil.copy(anat / "sub-01_T1w.nii.gz", anat / "sub-01_acq-bad_T1w.nii.gz")
+    for ignored, used in (("/acq-bad/", "sub-01_T1w"), ("/01_T1w/", "sub-01_acq-bad_T1w")):
+        planned = call(bids, tmp_path / "out", "run", "--realign", "--dry-run", "--ignore", ignored).ok()
+        assert f"registered to {used}.nii.gz" in planned.text and "2 T1w images" not in planned.text
+
+
 def test_slice_timing_sets_the_start_and_nothing_is_lost(bids, tmp_path):
     out, options = tmp_path / "out", ["run", "--realign", "--exclude", "run-2"]
     raw = bids / "sub-01/func/sub-01_task-objects_run-1_bold.json"
