@@ -1,5 +1,6 @@
 """One call from start to end: find, plan, fit, write, report."""
 
+import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,8 @@ from bidslin.cli.realignment import describe_realignments, plan_again, realign_r
 from bidslin.dataset.entities import stem
 from bidslin.dataset.finding import resolve_subjects
 from bidslin.derivatives import folder
-from bidslin.derivatives.freshness import recheck_inputs
+from bidslin.derivatives.freshness import Audit, recheck_inputs
+from bidslin.derivatives.minimal import Surplus
 from bidslin.derivatives.ownership import report_path
 from bidslin.derivatives.records import recorded_groups, recorded_subjects
 from bidslin.errors import InputError, counted, listing, nearest
@@ -23,6 +25,9 @@ from bidslin.steps.preparation import prepared, record_notes
 from bidslin.workflows.base import batches_of, init_reports_wf
 from bidslin.workflows.execution import check_plugin, execute, run_workflow
 from bidslin.workflows.workspace import workspace
+
+# Surplus maps go while a long call is still fitting, so that it never needs room for all of them.
+_SECONDS_BETWEEN_REMOVALS = 60
 
 
 def _tell(settings: Settings, *lines: str) -> None:
@@ -71,11 +76,20 @@ def _reports_only(settings: Settings) -> int:
     return status
 
 
-def _fit(settings: Settings, due: Sequence[Task], work_dir: Path) -> list[tuple[str, Note]]:
+def _fit(settings: Settings, due: Sequence[Task], surplus: Surplus, work_dir: Path) -> list[tuple[str, Note]]:
     """Run the tasks that are due. For each that did not finish, return its model's name and a note."""
     batches = batches_of(due, settings.n_cpus, settings.mem_gb)
+    last_removal = time.monotonic()
     with console.progress("Fitting", len(due), "result", settings.verbosity >= 0) as advance:
-        unfinished = execute(batches, settings, work_dir, advance)
+
+        def on_results(count: int) -> None:
+            nonlocal last_removal
+            advance(count)
+            if time.monotonic() - last_removal >= _SECONDS_BETWEEN_REMOVALS:
+                surplus.remove()
+                last_removal = time.monotonic()
+
+        unfinished = execute(batches, settings, work_dir, on_results)
     if damaged := recheck_inputs(settings.out_dir, [task for task, _ in unfinished]):
         console.say(f"bidslin: damaged on disk, and made again by the next call: {listing(damaged, 4)}")
     failures = []
@@ -85,14 +99,17 @@ def _fit(settings: Settings, due: Sequence[Task], work_dir: Path) -> list[tuple[
     return failures
 
 
-def _compute(settings: Settings, plan: Plan, due: Sequence[Task]) -> int:
+def _compute(settings: Settings, plan: Plan, audit: Audit) -> int:
     """Fit what is due, write the methods text and the reports, and return the exit status."""
     out_dir = settings.out_dir
+    due = audit.due
+    surplus = Surplus(out_dir, audit.surplus, plan.tasks)
     n_current = len(plan.tasks) - len(due)
     current = f"; {n_current} {'is' if n_current == 1 else 'are'} current" if n_current else ""
     _tell(settings, f"{len(due)} of {counted(len(plan.tasks), 'result')} to compute{current}.")
     with workspace(settings.work_dir, out_dir, settings.debug) as work_dir:
-        failures = _fit(settings, due, work_dir) if due else []
+        failures = _fit(settings, due, surplus, work_dir) if due else []
+        surplus.remove()
         for line in console.summarise([note for _, note in failures], everything=True):
             console.say("bidslin: " + line.removeprefix("skipped: "))
         notes = record_notes(settings, plan, failures)
@@ -139,7 +156,7 @@ def run(settings: Settings, examined: Callable[[], Plan]) -> int:
         print(describe_plan(settings, plan))
         return 0
     _tell(settings, *plan.announcements)
-    with prepared(settings, plan, partial(_tell, settings)) as due:
+    with prepared(settings, plan, partial(_tell, settings)) as audit:
         notes = [note for note in plan.all_notes if note not in told]
         _tell(settings, *console.summarise(notes, everything=settings.verbosity > 0))
-        return _compute(settings, plan, due)
+        return _compute(settings, plan, audit)

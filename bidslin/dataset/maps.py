@@ -80,6 +80,12 @@ def _node(file: File) -> str:
     return ""
 
 
+def _rests_on_removed(files: list[File]) -> bool:
+    """Whether these maps combine some that `--outputs minimal` removes. They then cite records instead."""
+    sidecar = sidecar_of(files[0].path)
+    return sidecar.exists() and "bids::logs/records/" in str(read_json(sidecar).get("Sources"))
+
+
 def _lowest(files: list[File]) -> list[File]:
     """The maps of the lowest node.
 
@@ -96,6 +102,9 @@ def _lowest(files: list[File]) -> list[File]:
         effects = [file for file in by_node[node] if file.entities["stat"].startswith("effect")]
         return len(effects), sum("run" in file.entities for file in effects), "run" in node[0]
 
+    # Only some of the runs below such maps may be left, so the highest of them stand for the subject.
+    if len(by_node) > 1 and (above := [node for node in by_node if _rests_on_removed(by_node[node])]):
+        return by_node[min(above, key=lambda node: (detail(node), len(by_node[node][0].entities)))]
     return by_node[max(by_node, key=detail)]
 
 

@@ -113,11 +113,16 @@ def _unescaped(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
-def read_own_table(path: Path) -> dict[str, list[str]]:
+def parse_table(text: str) -> dict[str, list[str]]:
     """The inverse of `table_text`, with all cells as text."""
-    with open(path, encoding="utf-8", newline="") as stream:
-        rows = [list(map(_unescaped, row)) for row in csv.reader(stream, delimiter="\t")]
+    lines = io.StringIO(text, newline="")
+    rows = [list(map(_unescaped, row)) for row in csv.reader(lines, delimiter="\t")]
     return {name: [row[index] for row in rows[1:]] for index, name in enumerate(rows[0])}
+
+
+def read_own_table(path: Path) -> dict[str, list[str]]:
+    """The columns of a table that bidslin wrote, with all cells as text."""
+    return parse_table(path.read_bytes().decode("utf-8"))
 
 
 def as_numbers(cells: Iterable[str]) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bidslin.dataset.entities import GEOMETRY, Entities, key_of
+from bidslin.derivatives.minimal import has_surplus, holds_enough
 from bidslin.derivatives.records import Record, load_record, read_records, recorded_groups
 from bidslin.derivatives.superseded import find_superseded, remove
+from bidslin.planning.minimal import readings
 from bidslin.planning.plan import GroupFit, Plan, RunFit, Task, contrast_fingerprint
 from bidslin.scopes import scope_of
 from bidslin.settings import LEVELS
@@ -27,23 +29,76 @@ class Audit:
 
     `due` tasks have to be computed, and `returning` results can come back from logs/superseded.
     `leaving` results are replaced, or no longer hold; they run from low levels to high. `current` ones stay.
+    The results of the tasks in `surplus` have, or will have, maps that `--outputs minimal` removes.
     """
 
     due: list[Task]
     returning: list[Record]
     leaving: list[Record]
     current: list[Record]
+    surplus: list[Task]
 
     @property
     def changed_lanes(self) -> set[Lane]:
         """The lanes in which anything is to be written or moved."""
-        lanes = {lane_of(task.scope, task.entities) for task in self.due}
+        lanes = {lane_of(task.scope, task.entities) for task in self.due + self.surplus}
         return lanes | {lane_of(record.scope, record["Entities"]) for record in self.returning + self.leaving}
 
 
 def is_current(record: Record | None, task: Task) -> bool:
-    """Whether the record is of this very task, and its files are undamaged."""
-    return record is not None and record["Fingerprint"] == task.fingerprint and record.is_intact()
+    """Whether the record is of this very task, and has the maps that it keeps, undamaged."""
+    if record is None or record["Fingerprint"] != task.fingerprint:
+        return False
+    return holds_enough(record, task) and record.is_intact()
+
+
+def _keeping_more(wanted: Mapping[str, Task], due: Sequence[Task]) -> dict[str, Task]:
+    """Those of the `wanted` tasks of which the `due` ones read more than is kept, asking for that too."""
+    raised: dict[str, Task] = {}
+    for task in due:
+        for key, name, detail in readings(task):
+            source = raised.get(key) or wanted.get(key)
+            if source and source.minimal and source.minimal.kept[name] < detail:
+                minimal = replace(source.minimal, kept={**source.minimal.kept, name: detail})
+                raised[key] = replace(source, minimal=minimal)
+    return raised
+
+
+def _stale_and_returning(
+    out_dir: Path, planned: Mapping[str, Task], stored: Mapping[str, Record]
+) -> tuple[set[str], dict[str, Record]]:
+    """The keys of the tasks whose stored results will not do, and the superseded results that will.
+
+    A minimal result that lacks maps which a due task reads is due itself, and so on down.
+    """
+    stale: set[str] = set()
+    returning: dict[str, Record] = {}
+    wanted = dict(planned)
+    unchecked = dict(planned)
+    while unchecked:
+        lacking = [task for key, task in unchecked.items() if not is_current(stored.get(key), task)]
+        for task in lacking:
+            stale.add(task.key)
+            returning.pop(task.key, None)
+        returning |= find_superseded(out_dir, lacking)
+        unchecked = _keeping_more(wanted, [task for task in lacking if task.key not in returning])
+        wanted |= unchecked
+    return stale, returning
+
+
+def _with_surplus(planned: Mapping[str, Task], staying: Mapping[str, Record]) -> list[Task]:
+    """The tasks whose results have or will have surplus maps, unless another model's report shows those."""
+    shown = set()
+    for key, record in staying.items():
+        if key not in planned and record["Kind"] == "inference":
+            shown.update(record["Needs"])
+    tasks = []
+    for key, task in planned.items():
+        if task.minimal is None or key in shown:
+            continue
+        if has_surplus(staying[key], task) if key in staying else task.minimal.written != task.minimal.kept:
+            tasks.append(task)
+    return tasks
 
 
 def _fingerprints(task: Task) -> dict[str, str]:
@@ -97,8 +152,7 @@ def audit(out_dir: Path, plan: Plan, level: str) -> Audit:
     planned = {task.key: task for task in plan.tasks}
     scopes = dict.fromkeys([*map(scope_of, plan.subjects), *recorded_groups(out_dir)])
     stored = {record["Key"]: record for scope in scopes for record in read_records(out_dir, scope)}
-    stale = [task for task in plan.tasks if not is_current(stored.get(task.key), task)]
-    returning = find_superseded(out_dir, stale)
+    stale, returning = _stale_and_returning(out_dir, planned, stored)
 
     lanes = {(task.analysis, lane_of(task.scope, task.entities)) for task in plan.tasks}
     others = [record for key, record in stored.items() if key not in planned]
@@ -107,13 +161,15 @@ def audit(out_dir: Path, plan: Plan, level: str) -> Audit:
         in_planned_lane = (record["Analysis"], lane_of(record.scope, record["Entities"])) in lanes
         if in_planned_lane and _dropped_by_plan(record, plan, planned, level):
             dropped.add(record["Key"])
-    going = _resting_on_changes(others, dropped, planned) | {task.key for task in stale}
+    going = _resting_on_changes(others, dropped, planned) | stale
     leaving = [record for key, record in stored.items() if key in going and record["Complete"]]
+    staying = {key: record for key, record in stored.items() if key not in going} | returning
     return Audit(
-        due=[task for task in stale if task.key not in returning],
+        due=[task for task in plan.tasks if task.key in stale and task.key not in returning],
         returning=list(returning.values()),
         leaving=sorted(leaving, key=lambda record: (LEVELS.index(record["Level"]), record["Kind"])),
         current=[stored[key] for key in planned if key not in going],
+        surplus=_with_surplus(planned, staying),
     )
 
 

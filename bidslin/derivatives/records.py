@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -13,7 +13,7 @@ from isal import isal_zlib
 
 from bidslin.dataset.entities import natural
 from bidslin.derivatives import FORMAT_VERSION, names
-from bidslin.derivatives.atomic import json_text, read_own_json, read_own_table, write_text
+from bidslin.derivatives.atomic import json_text, parse_table, read_own_json, read_own_table, write_text
 from bidslin.errors import InputError
 from bidslin.images.checksums import file_state
 from bidslin.images.geometry import Geometry, Paths
@@ -72,11 +72,25 @@ class Record:
     def path(self) -> Path:
         return self.out_dir / names.record(self["Key"])
 
+    def _paths(self, listed: Iterable[str]) -> list[Path]:
+        """Only ever inside the node folders, whatever the record says."""
+        inside = [name for name in listed if name.startswith("node-") and ".." not in Path(name).parts]
+        return [self.out_dir / f"{name}{self.ending}" for name in inside]
+
     @property
     def files(self) -> list[Path]:
-        """The result's files: only ever inside the node folders, whatever the record says."""
-        inside = [name for name in self["Files"] if name.startswith("node-") and ".." not in Path(name).parts]
-        return [self.out_dir / f"{name}{self.ending}" for name in inside]
+        """The result's files."""
+        return self._paths(self["Files"])
+
+    @property
+    def is_minimal(self) -> bool:
+        """Whether `--outputs minimal` left out some of its files."""
+        return "Holds" in self.content
+
+    @property
+    def leftovers(self) -> list[Path]:
+        """The files that it no longer needs, and that a kill may have kept from being removed."""
+        return self._paths(self.content.get("Removing", ()))
 
     @property
     def contrasts(self) -> list[str]:
@@ -128,7 +142,10 @@ class Record:
 
     def table(self, suffix: str, contrast: str = "") -> dict[str, list[str]] | None:
         """A saved table's columns as text, or None if there is no such table."""
-        name = self["Outputs"].get(contrast, {}).get("Tables", {}).get(suffix)
+        output = self["Outputs"].get(contrast, {})
+        if text := output.get("TableTexts", {}).get(suffix):
+            return parse_table(text)
+        name = output.get("Tables", {}).get(suffix)
         return read_own_table(self.out_dir / name) if name else None
 
     def read(self, stat: str, geometry: Geometry, contrast: str = "") -> Array:

@@ -18,6 +18,7 @@ from bidslin.derivatives import names
 from bidslin.derivatives.atomic import json_text, read_own_json, remove_partial, write_file, write_text
 from bidslin.derivatives.calls import call_of, write_call
 from bidslin.derivatives.figures import own_figures, remove_figures
+from bidslin.derivatives.minimal import holds_enough
 from bidslin.derivatives.ownership import report_path
 from bidslin.derivatives.records import Record, load_record, save_record
 from bidslin.planning.plan import Task
@@ -55,7 +56,7 @@ def remove(record: Record) -> None:
 
     The record goes last, as it lists the rest.
     """
-    for path in record.files:
+    for path in [*record.files, *record.leftovers]:
         path.unlink(missing_ok=True)
         if not record["Complete"]:
             remove_partial(path.parent, path.name)
@@ -138,7 +139,7 @@ def size_of(out_dir: Path, records: Sequence[Record]) -> int:
 
 
 def find_superseded(out_dir: Path, tasks: Sequence[Task]) -> dict[str, Record]:
-    """For each task's key, an undamaged earlier result with its fingerprint, if there is one."""
+    """For each task's key, an undamaged earlier result with its fingerprint and maps, if there is one."""
     by_scope: dict[str, list[Task]] = {}
     for task in tasks:
         by_scope.setdefault(task.scope, []).append(task)
@@ -148,7 +149,8 @@ def find_superseded(out_dir: Path, tasks: Sequence[Task]) -> dict[str, Record]:
             if task.key in records:
                 continue
             record = load_record(held.parents[2], task.key, ending=STALE)
-            if record and record["Fingerprint"] == task.fingerprint and record.is_intact():
+            is_same = record is not None and record["Fingerprint"] == task.fingerprint
+            if record and is_same and holds_enough(record, task) and record.is_intact():
                 records[task.key] = record
     return records
 

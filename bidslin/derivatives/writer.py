@@ -14,6 +14,7 @@ from bidslin.dataset.entities import label, parse, sidecar_of
 from bidslin.dataset.labels import without_label
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import Columns, json_text, table_text, write_file
+from bidslin.derivatives.minimal import has_map
 from bidslin.derivatives.records import write_record
 from bidslin.derivatives.results import Output, Result
 from bidslin.derivatives.room import make_room
@@ -41,6 +42,8 @@ _IN_DATA_UNITS = {
     "covariance": "({})^2",
     "visitVariance": "({})^2",
 }
+# These say what the volumes of a map are, or hold numbers that no kept map gives back.
+_FILED_TABLES = ("basis", "cycles", "means")
 
 
 def _text(text: str) -> Writer:
@@ -61,6 +64,16 @@ class _Files:
         self.writers: dict[Path, Writer] = {}
         self._maps: dict[str, list[Path]] = {}
         self._tables: dict[str, Path] = {}
+        self._table_texts: dict[str, str] = {}
+
+    def _is_wanted(self, stat: str) -> bool:
+        minimal = self._result.task.minimal
+        return minimal is None or has_map(minimal.written, self._output.contrast, stat)
+
+    def _is_own_file(self, suffix: str) -> bool:
+        """A minimal result has in its record the small tables that only reports read."""
+        task = self._result.task
+        return task.minimal is None or suffix in _FILED_TABLES or (suffix, task.level) == ("design", "run")
 
     def _sidecar(self, path: Path, stat: str = "") -> None:
         result = self._result
@@ -127,21 +140,28 @@ class _Files:
             maps = {stat: image for stat, image in maps.items() if image.is_series}
         for name, image in {**maps, **output.images}.items():
             assert geometry is not None
-            self._image(name, geometry.encode(image), name in maps)
+            if self._is_wanted(name):
+                self._image(name, geometry.encode(image), name in maps)
         for stat, paths in output.copies.items():
+            if not self._is_wanted(stat):
+                continue
             sides = []
             for file in map(parse, paths):
                 hemisphere = {key: value for key, value in file.entities.items() if key == "hemi"}
                 sides.append(ImageFile(file.extension, partial(_copy, file.path), hemisphere))
             self._image(stat, sides, True)
         for suffix, columns in output.tables.items():
-            self._table(suffix, columns)
-        return {
+            if self._is_own_file(suffix):
+                self._table(suffix, columns)
+            else:
+                self._table_texts[suffix] = table_text(columns)
+        entry = {
             "Fingerprint": output.fingerprint,
             "Metadata": output.metadata,
             "Maps": self._maps,
             "Tables": self._tables,
         }
+        return entry | {"TableTexts": self._table_texts} if self._table_texts else entry
 
 
 def _announce(out_dir: Path, task: Task, paths: list[Path]) -> None:
@@ -175,11 +195,7 @@ def write_result(out_dir: Path, result: Result, threads: int = 1) -> Path:
     if getattr(result.geometry, "has_mean_mesh", False):
         facts["MeanMesh"] = True
     files_written = result.written | dict(zip(map(str, writers), sizes))
-    return write_record(
-        out_dir,
-        result.task,
-        files_written,
-        Outputs=outputs,
-        Facts=facts,
-        Notes=list(map(astuple, result.notes)),
-    )
+    content: dict[str, Any] = {"Outputs": outputs, "Facts": facts, "Notes": list(map(astuple, result.notes))}
+    if result.task.minimal:
+        content["Holds"] = result.task.minimal.written
+    return write_record(out_dir, result.task, files_written, **content)

@@ -14,6 +14,7 @@ from bidslin.model.overrides import with_options
 from bidslin.notes import Notes
 from bidslin.planning.call import Call
 from bidslin.planning.context import SharedInputs
+from bidslin.planning.minimal import with_minimal_outputs
 from bidslin.planning.nodes import plan_model
 from bidslin.planning.plan import Plan
 from bidslin.settings import Settings
@@ -67,6 +68,8 @@ def add_call(
     tasks = plan.tasks[first:]
     if not tasks:
         return
+    if settings.outputs == "minimal":
+        tasks = with_minimal_outputs(tasks, model, settings.level)
     options = options_of(settings)
     # Jobs for single subjects are one and the same call.
     if settings.level != "dataset":

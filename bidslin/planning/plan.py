@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -55,6 +56,23 @@ class Effect:
         return stem({**self.entities, "contrast": label(self.contrast)})
 
 
+class Detail(IntEnum):
+    """How many of a contrast's maps there are. Each step includes those before it."""
+
+    NOTHING = 0
+    EFFECTS = 1  # what the next level combines
+    TESTS = 2  # what inference and reports read
+    ALL = 3
+
+
+@dataclass(frozen=True)
+class Minimal:
+    """By contrast: what a task writes, and what is kept once the tasks that read it have finished."""
+
+    written: Mapping[str, Detail]
+    kept: Mapping[str, Detail]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Task:
     """One unit of work that is either current in OUT_DIR or done again.
@@ -62,6 +80,7 @@ class Task:
     Its fingerprint is made of the fields that compare, and of each of its classes' `revision`. Raise that
     number whenever a change to the method, or to a field's default, changes the results.
     `call` is the id of the Call that planned it, and `archive` names the folder for what is in its way.
+    Unless `minimal` is set, all its outputs are written.
     """
 
     model: str = field(compare=False)
@@ -72,6 +91,7 @@ class Task:
     group_name: str = field(default="", compare=False)
     call: str = field(default="", compare=False)
     archive: str = field(default="", compare=False)
+    minimal: Minimal | None = field(default=None, compare=False)
     fingerprint: str = field(default="", compare=False)
 
     @property

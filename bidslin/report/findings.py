@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from bidslin.dataset.entities import stem
 from bidslin.derivatives.records import Record
 from bidslin.errors import listing
@@ -12,6 +14,7 @@ from bidslin.report.blocks import Table, saved_rows, table_of
 from bidslin.report.maps import Maps, place_of
 from bidslin.report.methods import describe_correction
 from bidslin.report.overlay import Evidence
+from bidslin.stats.blocks import Array
 
 _MOST_CLUSTERS, _MOST_MAXIMA = 10, 3
 _TEXT_COLUMNS = ("label", "region", "structure", "input")
@@ -81,10 +84,17 @@ class Finding:
     @cached_property
     def evidence(self) -> Evidence:
         """Its z map, and what survives."""
-        kept = None
-        if self.inference:
-            kept = self.inference.read("zThresholded", self.maps.geometry, self.name) != 0
-        return Evidence(self.maps.read("z", self.name), kept, self.is_f)
+        z = self.maps.read("z", self.name)
+        return Evidence(z, self._surviving(self.inference, z) if self.inference else None, self.is_f)
+
+    def _surviving(self, inference: Record, z: Array) -> Array:
+        """What survives (elements,). A minimal result has no map of it where a threshold on z tells."""
+        if "zThresholded" in inference.maps(self.name):
+            return inference.read("zThresholded", self.maps.geometry, self.name) != 0
+        metadata = self.metadata
+        tail = "positive" if self.is_f else metadata["Tail"]
+        heights = {"both": np.abs(z), "positive": z, "negative": -z}[tail]
+        return heights >= (metadata["SmallestSurvivingZ"] or np.inf)
 
     def rows(self, table: str) -> list[dict[str, Any]]:
         """The rows of one of its inference's tables; none if there is no such table."""
@@ -239,12 +249,14 @@ def cluster_table(finding: Finding) -> Table:
             cells = _place_cells(maximum, heading) | {"z": maximum["peak z"]} | _effect_cells(maximum)
             rows.append(dict.fromkeys(row, "") | cells)
     sentences = []
+    writer = " of --outputs full" if finding.inference and finding.inference.is_minimal else ""
     if len(clusters) > _MOST_CLUSTERS:
-        sentences.append(
-            f"The {_MOST_CLUSTERS} highest of {len(clusters)} clusters; the _clusters.tsv file has all."
-        )
+        shown = f"The {_MOST_CLUSTERS} highest of {len(clusters)} clusters"
+        sentences.append(f"{shown}; the _clusters.tsv file{writer} has all.")
     if len(rows) > len(clusters[:_MOST_CLUSTERS]):
-        sentences.append("Rows without a number are further local maxima; the _maxima.tsv file has more.")
+        sentences.append(
+            f"Rows without a number are further local maxima; the _maxima.tsv file{writer} has more."
+        )
     if atlas := finding.metadata.get("Atlas"):
         sentences.append(f"Region names are from {atlas}.")
     if finding.effect_stat:

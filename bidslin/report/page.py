@@ -83,9 +83,8 @@ def _single_runs_section(findings: Sequence[Finding]) -> Section:
             contrast_section(finding, f"run-{number}", False) for number, finding in enumerate(findings)
         ]
     else:
-        blocks.append(
-            Text("These are too many to draw. Their maps and cluster tables are in the node's folder.")
-        )
+        kept = "maps" if findings[0].fit.is_minimal else "maps and cluster tables"
+        blocks.append(Text(f"These are too many to draw. Their {kept} are in the node's folder."))
     return Section("Contrasts in single runs", blocks, is_open=False)
 
 
@@ -196,6 +195,7 @@ def _content(out_dir: Path, scope: str) -> dict[str, Any]:
         "headlines": headlines(findings),
         "viewer": viewer_data(findings),
         "sections": sections,
+        "is_minimal": bool(in_scope) and all(record.is_minimal for record in in_scope),
     }
 
 
@@ -207,7 +207,8 @@ def write_report(out_dir: Path, scope: str) -> Path:
     with rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|All-NaN|.*identical low and high")
         content = _content(out_dir, scope)
-    figures = save_figures(out_dir, scope, content["sections"])
+    # The page holds its pictures itself, so minimal results do without the files for print.
+    figures = [] if content["is_minimal"] else save_figures(out_dir, scope, content["sections"])
     page = environment.get_template("report.html").render(
         content, version=__version__, fingerprint=fingerprint(out_dir, scope), figures=len(figures)
     )

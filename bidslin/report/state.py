@@ -13,9 +13,9 @@ from bidslin.derivatives.records import read_records
 
 def fingerprint(out_dir: Path, scope: str) -> str:
     """A hash of all that a scope's report is made from: the version, the records and the notes."""
-    held = [
-        (record["Key"], record["Fingerprint"], record["Complete"]) for record in read_records(out_dir, scope)
-    ]
+    records = read_records(out_dir, scope)
+    held: list[object] = [(record["Key"], record["Fingerprint"], record["Complete"]) for record in records]
+    held += [record["Key"] for record in records if record.is_minimal]
     return hashlib.sha256(repr((__version__, held, read_notes(out_dir, scope))).encode()).hexdigest()[:32]
 
 

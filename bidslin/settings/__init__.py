@@ -399,6 +399,12 @@ class Settings:
         "a Nipype plugin: MultiProc (the default), Linear, SLURM, SGE, ...", unset="MultiProc"
     )
     use_plugin: Path | None = _execute("YAML or JSON with plugin and plugin_args", metavar="FILE", kind=Path)
+    outputs: str | None = _execute(
+        "minimal: below the model's top node, keep only what higher levels and reports need",
+        role=Role.KEEPS,
+        choices=("full", "minimal"),
+        default="full",
+    )
     dry_run: bool = _execute("print the plan and stop", kind=bool, unset=False)
     no_report: bool = _execute("make no HTML reports", kind=bool, unset=False)
     reports_only: bool = _execute("make the reports again from OUT_DIR", kind=bool, unset=False)

@@ -17,6 +17,7 @@ class Role(Enum):
     SELECTS = "which data are meant"
     SHAPES = "the runs' and the subjects' results"
     GROUP = "the group's fit, and inference"
+    KEEPS = "which files of the results are kept"
     EXECUTION = "nothing in the results"
 
 

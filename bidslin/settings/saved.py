@@ -18,6 +18,7 @@ def _with_role(role: Role) -> tuple[str, ...]:
 SELECTING = _with_role(Role.SELECTS)
 SHAPING = (*_with_role(Role.SHAPES), "analysis_options")
 OF_THE_GROUP = _with_role(Role.GROUP)
+KEEPING = _with_role(Role.KEEPS)
 # Each of these says which images to start from.
 IMAGE_SOURCES = ("realign", "raw", "derivatives")
 _PATHS = [name for name, declared in OPTIONS.items() if declared.kind is Path]
@@ -34,7 +35,7 @@ def _as_json(value: Any) -> Any:
 
 def given_options(values: Mapping[str, Any]) -> Options:
     """Of a Settings' fields, those that decide results and were given, as JSON has them."""
-    options = {name: _as_json(values.get(name)) for name in (*SELECTING, *SHAPING, *OF_THE_GROUP)}
+    options = {name: _as_json(values.get(name)) for name in (*SELECTING, *SHAPING, *OF_THE_GROUP, *KEEPING)}
     return {name: value for name, value in options.items() if value not in (None, [], {})}
 
 

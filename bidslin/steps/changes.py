@@ -11,7 +11,7 @@ from bidslin.derivatives.superseded import size_of
 from bidslin.errors import listing
 from bidslin.planning.call import Call
 from bidslin.planning.plan import Plan
-from bidslin.settings.saved import OF_THE_GROUP, differences
+from bidslin.settings.saved import KEEPING, OF_THE_GROUP, differences
 
 
 def size_in_words(size: float) -> str:
@@ -25,7 +25,7 @@ def size_in_words(size: float) -> str:
 
 def _differing_options(record: Record, before: Call, now: Call) -> list[str]:
     """Phrases on how two calls differ, in the options that can matter to this result."""
-    ignored = {"task", "space", "res"}
+    ignored = {"task", "space", "res", *KEEPING}
     if record.subject:
         ignored.add("participant_label")
     if record["Level"] == "run" and record["Kind"] == "fit":
@@ -55,7 +55,12 @@ def _reasons(plan: Plan, audit: Audit) -> list[str]:
     for record in audit.leaving:
         task = tasks.get(record["Key"])
         if task and task.fingerprint == record["Fingerprint"]:
-            reasons.append("files were damaged, edited or missing")
+            if not (record.is_minimal and record.is_intact()):
+                reasons.append("files were damaged, edited or missing")
+            elif task.minimal:
+                reasons.append("--outputs minimal did not keep maps that are now needed")
+            else:
+                reasons.append("they were made with --outputs minimal, and are now wanted in full")
             continue
         case = (record.content.get("Call"), record["Model"], record["Level"], record["Kind"])
         if task is None or case in compared:
@@ -93,6 +98,12 @@ def describe_changes(out_dir: Path, plan: Plan, audit: Audit, archive: Path | No
         folders = listing(dict.fromkeys(record.out_dir for record in audit.returning), 3)
         lines.append(
             f"{len(audit.returning)} result(s) {'come' if archive else 'would come'} back from {folders}."
+        )
+    if audit.surplus:
+        verb = "lose" if archive else "would lose"
+        lines.append(
+            f"--outputs minimal: {len(audit.surplus)} result(s) {verb} the maps that only the next node "
+            "reads, once that has finished."
         )
     usual = {out_dir / names.report(scope): report_path(out_dir, scope) for scope in plan.scopes}
     for call in plan.calls:

@@ -10,7 +10,7 @@ from bidslin.design.matrix import Contrast
 from bidslin.images.geometry import Map
 from bidslin.images.series import Budget
 from bidslin.model.run_contrasts import contrast_json
-from bidslin.planning.plan import Task, contrast_fingerprint
+from bidslin.planning.plan import Detail, Task, contrast_fingerprint
 from bidslin.stats.blocks import Array, in_threads
 from bidslin.stats.covariances import variances_of_sums
 from bidslin.stats.estimate import Estimate
@@ -57,8 +57,16 @@ def _add_joint_maps(output: Output, effects: Array, covariance: Array) -> None:
         output.maps["responseError"] = _map(np.sqrt(variances_of_sums(curves, covariance)), "estimate")
 
 
-def _complete(output: Output) -> None:
-    """Replace an output's estimate by its maps."""
+def _add_z_and_p(output: Output, z: Array, valid: Array, detail: Detail) -> None:
+    output.maps["z"] = _map(z, "z score")
+    if detail is Detail.ALL:
+        # A p of 0 would have no logarithm.
+        p = np.where(valid, np.maximum(upper_tail(z), np.finfo(np.float32).tiny), 1)
+        output.maps["p"] = _map(p, "p value", outside=1.0)
+
+
+def _complete(output: Output, detail: Detail) -> None:
+    """Replace an output's estimate by its maps. It is tested only if the `detail` calls for that."""
     estimate = output.estimate
     maps = output.maps
     if estimate is None:
@@ -75,9 +83,7 @@ def _complete(output: Output) -> None:
         maps["dof"] = _map(np.asarray(estimate.dof), "none")
     if estimate.f is not None:
         rows = estimate.numerator_dof or 1
-        valid = estimate.f > 0
         output.metadata["NumeratorDegreesOfFreedom"] = rows
-        z = f_to_z(estimate.f, rows, dof) * valid
         maps["F"] = _map(estimate.f, "f test", rows, most)
         share = estimate.partial_r_square
         maps["partialRSquare"] = _map(
@@ -85,6 +91,9 @@ def _complete(output: Output) -> None:
         )
         if estimate.effects is not None and estimate.covariance is not None:
             _add_joint_maps(output, estimate.effects, estimate.covariance)
+        if detail >= Detail.TESTS:
+            valid = estimate.f > 0
+            _add_z_and_p(output, f_to_z(estimate.f, rows, dof) * valid, valid, detail)
     else:
         assert estimate.effect is not None and estimate.variance is not None
         maps["effect"] = _map(estimate.effect, "estimate")
@@ -93,19 +102,20 @@ def _complete(output: Output) -> None:
             maps["psc"] = _map(estimate.percent, "estimate")
         if estimate.train_percent is not None:
             maps["pscTrain"] = _map(estimate.train_percent, "estimate")
-        if output.metadata["Test"] == "pass":
+        if output.metadata["Test"] == "pass" or detail < Detail.TESTS:
             return
         valid = estimate.variance > 0
         t = estimate.effect / np.sqrt(np.where(valid, estimate.variance, np.inf))
-        z = t_to_z(t, dof)
         maps["t"] = _map(t, "t test", most)
-    # A p of 0 would have no logarithm.
-    p = np.where(valid, np.maximum(upper_tail(z), np.finfo(np.float32).tiny), 1)
-    maps["z"] = _map(z, "z score")
-    maps["p"] = _map(p, "p value", outside=1.0)
+        _add_z_and_p(output, t_to_z(t, dof), valid, detail)
 
 
 def add_statistics(result: Result, budget: Budget, out_dir: Path) -> Result:
     """Turn each estimate into maps: its effect and variance, and t or F, z and p."""
-    in_threads(_complete, result.outputs, budget.threads)
+    details = result.task.minimal.written if result.task.minimal else {}
+
+    def complete(output: Output) -> None:
+        _complete(output, details.get(output.contrast, Detail.ALL))
+
+    in_threads(complete, result.outputs, budget.threads)
     return result

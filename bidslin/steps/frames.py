@@ -3,9 +3,12 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from bidslin.dataset.entities import Entities, is_native, key_of, parse
-from bidslin.derivatives.records import finished_record
+from bidslin.dataset.entities import Entities, is_native, key_of, parse, sidecar_of
+from bidslin.derivatives.atomic import read_own_json
+from bidslin.derivatives.realigned import realigned_sidecars
+from bidslin.derivatives.records import Record, finished_record
 from bidslin.images.displacement import displacement
 from bidslin.images.geometry import Geometry
 from bidslin.images.series import Series
@@ -28,6 +31,15 @@ def _own_to(entities: Entities) -> tuple[str, ...]:
     if space == "session":
         return ("sub", "ses")
     return ("sub",) if space in _SPACES_OF_A_SUBJECT else ()
+
+
+def _share_a_reference(sidecars: Sequence[dict[str, Any] | None]) -> bool:
+    """Whether the images' sidecars say that `--realign` has aligned them all to the same run."""
+    references = set()
+    for sidecar in sidecars:
+        realignment = (sidecar or {}).get("Realignment")
+        references.add(str(realignment.get("Reference", "")) if isinstance(realignment, dict) else "")
+    return len(references) == 1 and "" not in references
 
 
 def _largest_shift(images: Sequence[Callable[[], Array]], geometry: Geometry) -> float | None:
@@ -67,20 +79,35 @@ def check_joined_runs(task: SeriesTask, series: Series, notes: Notes) -> None:
         return
     # Files without BIDS names are different runs too.
     known = "sub" in names[0] and len({key_of(entities, keys) for entities in names}) == 1
+    known = known or _share_a_reference([read_own_json(sidecar_of(image)) for image in task.images])
     means = [partial(series.geometry.spread, baseline) for baseline in series.baseline]
     shift = _largest_shift(means, series.geometry)
     what = "subjects" if len({entities.get("sub") for entities in names}) > 1 else "runs"
     _warn(names[0], what, known, shift, series.geometry.voxel_size.min(), notes)
 
 
+def _first_run(effect: Effect, out_dir: Path) -> Record | None:
+    """The first of the runs that an input rests on, unless it comes from stored maps."""
+    if effect.stored:
+        return None
+    record = finished_record(out_dir, effect.task or "", {effect.contrast: effect.fingerprint})
+    while "mean" not in record.maps() and record["Needs"]:
+        record = finished_record(out_dir, *next(iter(record["Needs"].items())))
+    return record if "mean" in record.maps() else None
+
+
+def _image_sidecar(run: Record | None) -> dict[str, Any] | None:
+    """The sidecar of a run's image. One in OUT_DIR is found even if that has moved."""
+    if run is None or not run["Images"]:
+        return None
+    image = Path(run["Images"][0])
+    return realigned_sidecars([run]).get(image.name) or read_own_json(sidecar_of(image))
+
+
 def _anatomy(effect: Effect, geometry: Geometry, out_dir: Path) -> Array:
     """The mean image of an input's first run. Of another package's maps there is only the mask."""
-    if not effect.stored:
-        record = finished_record(out_dir, effect.task or "", {effect.contrast: effect.fingerprint})
-        while "mean" not in record.maps() and record["Needs"]:
-            record = finished_record(out_dir, *next(iter(record["Needs"].items())))
-        if "mean" in record.maps():
-            return record.read("mean", geometry)
+    if run := _first_run(effect, out_dir):
+        return run.read("mean", geometry)
     effects = locate(effect, out_dir).read_rows("effect", geometry, 1)[0]
     return geometry.spread((abs(effects) > 0).astype(float))
 
@@ -100,6 +127,10 @@ def check_inputs(task: GroupFit, out_dir: Path, notes: Notes) -> None:
     elif len({effect.entities.get("ses") for effect in task.inputs}) > 1:
         what = "sessions"
     known = len({key_of(effect.entities, keys) for effect in task.inputs}) == 1
+    if not known:
+        known = _share_a_reference(
+            [_image_sidecar(_first_run(effect, out_dir)) for effect in by_run.values()]
+        )
     images = [partial(_anatomy, effect, task.geometry, out_dir) for effect in by_run.values()]
     shift = _largest_shift(images, task.geometry)
     _warn(entities, what, known, shift, task.geometry.voxel_size.min(), notes)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bidslin.dataset.entities import GEOMETRY, stem
+from bidslin.derivatives.records import load_record
 from bidslin.derivatives.results import Output, Result
 from bidslin.design.event_sizes import inherit_percent
 from bidslin.errors import InputError, counted, listing
@@ -158,6 +159,20 @@ def _sandwich_facts(task: GroupFit) -> dict[str, Any]:
     return facts
 
 
+def _sources(task: GroupFit, maps: Sequence[InputMaps], out_dir: Path) -> list[str]:
+    """Each input's effect map, or its record if `--outputs minimal` may remove the map."""
+    sources = []
+    for effect, input_maps in zip(task.inputs, maps):
+        # What a group reads is always kept.
+        record = load_record(out_dir, effect.task) if effect.task and task.subject else None
+        for path in [record.path] if record and record.is_minimal else input_maps.first_paths:
+            if path.is_relative_to(out_dir):
+                sources.append(f"bids::{path.relative_to(out_dir)}")
+            else:
+                sources.append(str(path))
+    return sources
+
+
 def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
     """Combine runs, sessions or subjects by fixed effects, mixed effects or ordinary least squares."""
     notes = notes_for(task)
@@ -216,11 +231,4 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
     }
     if not task.has_variances:
         facts["InputVariances"] = False
-    sources = []
-    for input_maps in maps:
-        for path in input_maps.first_paths:
-            if path.is_relative_to(out_dir):
-                sources.append(f"bids::{path.relative_to(out_dir)}")
-            else:
-                sources.append(str(path))
-    return Result(task, geometry, [whole, *outputs], facts, sources, notes.all())
+    return Result(task, geometry, [whole, *outputs], facts, _sources(task, maps, out_dir), notes.all())

@@ -15,7 +15,7 @@ from bidslin.settings import Settings
 from bidslin.settings.saved import IMAGE_SOURCES, OF_THE_GROUP, SHAPING, Options, only
 
 # What a model file does not say.
-_BESIDE_A_MODEL = (*IMAGE_SOURCES, "ignore", "force_index", "from_maps", "exclude")
+_BESIDE_A_MODEL = (*IMAGE_SOURCES, "ignore", "force_index", "from_maps", "exclude", "outputs")
 # A new value of the first option makes the saved ones of the others void.
 _VOIDS = {
     "group_formula": ("group_contrast",),

@@ -101,8 +101,8 @@ def _size(folder: Path) -> int:
 
 
 @contextmanager
-def prepared(settings: Settings, plan: Plan, tell: Callable[[str], None]) -> Iterator[list[Task]]:
-    """Make OUT_DIR ready, and yield the tasks that are due. Other calls on the same results wait."""
+def prepared(settings: Settings, plan: Plan, tell: Callable[[str], None]) -> Iterator[Audit]:
+    """Make OUT_DIR ready, and yield what is to be done. Other calls on the same results wait."""
     out_dir = settings.out_dir
     archive = Archive(out_dir)
     audit = freshness.audit(out_dir, plan, settings.level)
@@ -125,7 +125,7 @@ def prepared(settings: Settings, plan: Plan, tell: Callable[[str], None]) -> Ite
                     break
         announced = _size(archive.folder)
         try:
-            yield [replace(task, archive=archive.folder.name) for task in audit.due]
+            yield replace(audit, due=[replace(task, archive=archive.folder.name) for task in audit.due])
         finally:
             with suppress(OSError):
                 freshness.clear_unfinished(out_dir, plan.scopes, writing)
@@ -145,6 +145,8 @@ def deliver(out_dir: Path, result: Result, threads: int) -> Path:
     task = result.task
     if task.archive:
         return write_result(out_dir, result, threads)
+    if task.minimal:  # the next node has yet to read it, so a result without its surplus will not do
+        task = replace(task, minimal=replace(task.minimal, kept=task.minimal.written))
     with closing(FolderLocks(out_dir)) as locks:
         locks.hold(set(), {lane_of(task.scope, task.entities)})
         with locks.shared_files():

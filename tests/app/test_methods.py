@@ -427,7 +427,7 @@ def test_calcium_is_told_as_it_was_saved(tmp_path):
 
 
 # Options that change no statistic, or that choose data which the text then describes as it finds them.
-WITHOUT_WORDS = {"drop_missing", "error_ts", "structural", "labels"}
+WITHOUT_WORDS = {"drop_missing", "error_ts", "structural", "labels", "outputs"}
 # These are tested on their own above.
 TESTED_APART = {
     "condition_column",

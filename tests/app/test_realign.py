@@ -83,6 +83,24 @@ def test_the_reference_is_the_localizers_whatever_is_selected(bids, tmp_path):
     assert done.path("*design.tsv").name == "sub-01_task-objects_run-1_design.tsv"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("is_joined", [False, True])
+def test_runs_realigned_to_one_reference_are_known_to_be_aligned(bids, tmp_path, is_joined):
+    options = []
+    if is_joined:
+        options = ["--model", write_model(tmp_path / "joined.json", run_node(GroupBy=["subject"]))]
+    done = call(bids, tmp_path / "out", "participant", "--realign", *options).ok()
+    assert done.files("sub-01_task-objects_contrast-*_stat-z_statmap.nii.gz")
+    assert "not known to be aligned" not in done.text + done.notes
+
+    # The same images, but of one it is no longer known what it was aligned to.
+    derived = shutil.copytree(done.out / "derivatives" / "realigned", tmp_path / "derived")
+    (path,) = derived.glob("sub-01/func/*run-2*_bold.json")
+    write_json(path, sidecar(done.out, 2) | {"Realignment": {"Reference": "another_bold.nii.gz"}})
+    other = call(bids, tmp_path / "other", "participant", "--derivatives", derived, *options).ok()
+    assert "runs that are not known to be aligned" in other.notes
+
+
 def test_slice_timing_sets_the_start_and_nothing_is_lost(bids, tmp_path):
     out, options = tmp_path / "out", ["run", "--realign", "--exclude", "run-2"]
     raw = bids / "sub-01/func/sub-01_task-objects_run-1_bold.json"
