@@ -96,7 +96,7 @@ def test_the_top_node_is_the_same_and_the_rest_is_what_it_needs(full, made):
 
 @pytest.mark.slow
 def test_a_study_takes_at_most_a_third_of_the_files(data):
-    data.subjects(4, runs=2, table=events("abcd", range(6, 140, 11)))
+    data.subjects(4, runs=2, table=events([*"abcd"], range(6, 140, 11)))
     folders = [data.fit(*options, level="group").out for options in ((), MINIMAL)]
     n_full, n_minimal = (sum(path.is_file() for path in out.rglob("*")) for out in folders)
     assert n_minimal <= n_full / 3
@@ -104,7 +104,7 @@ def test_a_study_takes_at_most_a_third_of_the_files(data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", ["", "--tail negative --correction none", "--min-cluster-size 3", "--hrf fir --contrast d=a-b"]
+    "options", ["", "--tail negative --correction none", "--min-cluster-size 3", "--hrf spm+derivative"]
 )
 def test_reports_show_the_same(data, options):
     data.subjects(1, runs=2, space="T1w")
@@ -300,7 +300,7 @@ def assert_same_group(data, *options):
 @pytest.mark.parametrize(
     "options",
     [
-        "--correction cluster --permutations 100",
+        "--correction cluster --n-permutations 100",
         "--search-mask {}/half.nii.gz",
         "--atlas {}/atlas-two_dseg.nii.gz --aggregate mean",
         "--analysis adaptation",
