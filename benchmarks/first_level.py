@@ -28,7 +28,7 @@ def reference(data: Path) -> None:
     out, int16 = data / "out", inputs.whole_brain(data)
     for title, bids in (("int16", int16), ("float32", inputs.as_float32(int16))):
         inflating = measure(peer("inflate", bids), memory=False)
-        theirs = measure(peer("first_level", bids, out, *CONTRASTS), out, repeats=1 if bids != int16 else 3)
+        theirs = measure(peer("first_level", bids, out, *CONTRASTS), out, repeats=1)
         show(f"{title}: inflating alone", inflating)
         show(f"{title}: nilearn", theirs)
         for level in ("run", "participant"):

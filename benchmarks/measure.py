@@ -69,7 +69,11 @@ def measure(command: Command, fresh: Path | None = None, repeats: int = 3, memor
     Memory comes from one more run before them, since watching it slows a process; that run also warms caches.
     """
     watched = _run(command, fresh, memory)
-    timed = [_run(command, fresh, False) for _ in range(repeats)]
+    return summarised(watched, [_run(command, fresh, False) for _ in range(repeats)])
+
+
+def summarised(watched: Cost, timed: Sequence[Cost]) -> Cost:
+    """The memory of one run, and the median times of others."""
     return Cost(
         statistics.median(cost.seconds for cost in timed),
         watched.gb,

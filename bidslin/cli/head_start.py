@@ -1,7 +1,4 @@
-"""Planning in a second process, while the first loads Nipype.
-
-Planning and running need different libraries. Each set is slow to load, so they load side by side.
-"""
+"""Planning in a second process, while the first loads Nipype."""
 
 import multiprocessing
 import os
@@ -14,12 +11,7 @@ from typing import Any
 
 from bidslin.errors import InputError
 from bidslin.settings import Settings
-
-
-def _examine(settings: Settings) -> Any:
-    from bidslin.steps.preparation import examine
-
-    return examine(settings)
+from bidslin.steps.preparation import examine
 
 
 def _examine_and_send(settings: Settings, unused: Connection, pipe: Connection) -> None:
@@ -28,7 +20,7 @@ def _examine_and_send(settings: Settings, unused: Connection, pipe: Connection) 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         try:
-            pipe.send(_examine(settings))
+            pipe.send(examine(settings))
         except InputError as error:
             pipe.send(error)
     finally:
@@ -40,7 +32,7 @@ def _examine_and_send(settings: Settings, unused: Connection, pipe: Connection) 
 def examining(settings: Settings) -> Iterator[Callable[[], Any]]:
     """Start planning, and yield a function that waits for the plan. Planning writes nothing."""
     if settings.reports_only or settings.n_cpus < 2 or sys.platform != "linux" or "nipype" in sys.modules:
-        yield lambda: _examine(settings)
+        yield lambda: examine(settings)
         return
     context = multiprocessing.get_context("fork")
     receiving, sending = context.Pipe(duplex=False)
@@ -52,7 +44,7 @@ def examining(settings: Settings) -> Iterator[Callable[[], Any]]:
         try:
             outcome = receiving.recv()
         except EOFError:
-            return _examine(settings)
+            return examine(settings)
         if isinstance(outcome, InputError):
             raise outcome
         return outcome

@@ -20,8 +20,8 @@ def _reuse_freed_memory() -> None:
     """Have glibc keep freed arrays for the next ones, which the system would else have to zero anew."""
     with suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL("libc.so.6").mallopt
-        mallopt(_M_MMAP_THRESHOLD, 2**24)
-        mallopt(_M_TRIM_THRESHOLD, 2**25)
+        mallopt(_M_MMAP_THRESHOLD, 5 * 2**20)  # a volume at 2 mm is kept; larger arrays are handed back
+        mallopt(_M_TRIM_THRESHOLD, 2**24)
 
 
 def prepare_process() -> None:
@@ -52,9 +52,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def work() -> int:
         from bidslin.cli.arguments import settings_from
-        from bidslin.cli.head_start import examining
 
         settings = settings_from(arguments)
+        from bidslin.cli.head_start import examining
+
         with examining(settings) as examined:
             from bidslin.cli.app import run
 

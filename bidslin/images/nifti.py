@@ -14,7 +14,7 @@ from bidslin import limits
 from bidslin.errors import InputError
 from bidslin.stats.blocks import Array, spans
 
-_BATCH_BYTES = 2**23
+_BATCH_BYTES = 2**22
 _TRANSPOSED_BYTES = 2**27
 _BEST_DEFLATE_RATIO = 1032
 _DAMAGED = "The file is damaged or was not copied whole: fetch or make it again."

@@ -69,7 +69,7 @@ def new_store(n_rows: int, n_features: int, memory_bytes: float, folder: Path, w
 
 def rows_at_once(store: Store) -> int:
     """How many whole rows to handle together: on disk more, since each time costs a call for every tile."""
-    elements = 2**21 if isinstance(store, np.ndarray) else 2**23
+    elements = 2**20 if isinstance(store, np.ndarray) else 2**23
     return int(np.clip(elements // store.shape[1], 4, 64))
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidslin.stats.blocks import Array
+from bidslin.stats.blocks import Array, spans
 from bidslin.stats.glm import FittedNoise
 from bidslin.stats.gls import AddedColumns, Block
 from bidslin.stats.pooling import mean_square_correlation
@@ -13,6 +13,7 @@ from bidslin.stats.tails import t_critical
 ALPHA = 0.05
 _WANTED, _TRIED = 40, 160
 _FEWEST = 10
+_AT_ONCE = 8  # all together would set the peak of memory
 _MOST_STRETCH = 1.25
 # A decoy must be mostly unlike the design, or it would only pick up the true response's misfit.
 _LEAST_NOVEL_SHARE = 0.3
@@ -74,14 +75,21 @@ def check_decoys(fitted: FittedNoise, regressors: Array) -> DecoyCheck | None:
     decoys = make_decoys(regressors, fitted)
     if decoys.shape[1] < _FEWEST:
         return None
-    added = AddedColumns(decoys, fitted.basis, fitted.bounds, fitted.order)
+    added = [
+        AddedColumns(decoys[:, span], fitted.basis, fitted.bounds, fitted.order)
+        for span in spans(decoys.shape[1], _AT_ONCE)
+    ]
     dof = fitted.basis.dof
+
+    def sizes(block: Block) -> Array:
+        return np.abs(np.vstack([added_t(block, some, dof) for some in added]))
+
     if fitted.twin is None:
         critical = t_critical(ALPHA / 2, dof - 1)
     else:
         # As for a real contrast, the threshold is the one that holds if the noise model is right.
-        critical = np.quantile(np.abs(added_t(fitted.twin.estimated, added, dof)), 1 - ALPHA)
-    rejected = np.abs(added_t(fitted.sample, added, dof)) > critical
+        critical = np.quantile(sizes(fitted.twin.estimated), 1 - ALPHA)
+    rejected = sizes(fitted.sample) > critical
     # Voxels share their noise, so the decoys, and not the tests, are the independent units.
     between_decoys = rejected.mean(axis=1).std(ddof=1) / np.sqrt(len(rejected))
     shared = 1 / rejected.shape[1] + mean_square_correlation(fitted.sample.residuals())

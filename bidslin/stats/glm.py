@@ -69,12 +69,14 @@ class FittedNoise:
         if order:
             shapes = first["shapes"]
             correction = noise.BiasCorrection(self._measure, shapes)
-            self.pooling = pool_noise(
-                shapes, correction, self._solver, self._sampled_series, first["sample"], space
+            pooling = pool_noise(
+                shapes, correction, self._solver, self._sampled_series, first.pop("sample"), space
             )
-            self.filters = correction.filters(self.pooling.shrink(shapes), threads)
+            self.filters = correction.filters(pooling.shrink(shapes), threads)
             self.looks_filtered = noise.looks_filtered(shapes)
-            self.twin = NullTwin(self._solver, correction, self.pooling, shapes)
+            self.twin = NullTwin(self._solver, correction, pooling, shapes)
+            # Only its width, and whether it pools, are asked for later. Its maps need not stay in memory.
+            self.pooling = pooling.at(np.zeros(1, int))
 
     def _read(self, span: slice) -> Array:
         """A scaled copy of some features. Single-precision data stay so, unless the fit is OLS and cheap."""

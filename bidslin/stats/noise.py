@@ -145,7 +145,7 @@ class BiasCorrection:
         def solve(span: slice) -> dict[str, Array]:
             return {"filters": filters_of(self._solve(seen[:, span]))}
 
-        return map_blocks(solve, seen.shape[1], 512, threads)["filters"]
+        return map_blocks(solve, seen.shape[1], 1024, threads)["filters"]
 
 
 def simulate(filters: Array, length: int, rng: np.random.Generator) -> Array:

@@ -142,5 +142,6 @@ def pool_noise(
     # Tissues differ along one or two principal directions; along the rest almost all can be pooled.
     directions = np.linalg.eigh((differences @ differences.T).astype(float))[1]
     squares = (directions.T.astype(shapes.dtype) @ differences) ** 2
+    del differences
     spread = _steadied(average(squares) / np.float32(1 - centre_error), count)
     return Pooling(centre, spread, axes @ directions, centre_error, fwhm)
