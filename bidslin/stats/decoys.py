@@ -13,7 +13,7 @@ from bidslin.stats.tails import t_critical
 ALPHA = 0.05
 _WANTED, _TRIED = 40, 160
 _FEWEST = 10
-_AT_ONCE = 8  # all together would set the peak of memory
+_AT_ONCE = 5  # all together would set the peak of memory
 _MOST_STRETCH = 1.25
 # A decoy must be mostly unlike the design, or it would only pick up the true response's misfit.
 _LEAST_NOVEL_SHARE = 0.3

@@ -163,6 +163,8 @@ class FittedNoise:
         if not weights:
             return []
         allowances = [self.allowance(self.basis.express_test(own)) for own in weights]
+        if self.twin:
+            self.twin.release()  # memory peaks in what follows
         # Each block tests all single rows at once. `places` says which map comes from which, times what.
         singles: list[Array] = []
         places: dict[tuple[int, str], tuple[int, float]] = {}

@@ -60,6 +60,11 @@ class NullTwin:
     def _ideal(self) -> Block:
         return Block(self._solver, self._series, self._true_filters)
 
+    def release(self) -> None:
+        """Free the fits, which are made again when they are next needed."""
+        for name in ("estimated", "_ideal"):
+            vars(self).pop(name, None)
+
     def allowance(self, rows: Array) -> Allowance:
         """Measure the allowance for contrast `rows`, given in the coordinates of `Basis.express`."""
         ideal, estimated = self._ideal.test(rows), self.estimated.test(rows)
