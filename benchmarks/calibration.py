@@ -27,9 +27,9 @@ DESIGNS = 100
 
 def ours(series: Array, design: Array, tests: list[Array], tr: float, space: Geometry | None) -> list[Array]:
     order = noise_order("auto", tr, Basis(design).dof, len(design))
-    return [
-        p_values(estimate) for estimate in FittedNoise(series, design, order, space=space).contrasts(tests)
-    ]
+    tested = np.flatnonzero(np.vstack(tests).any(axis=0)).tolist()
+    fitted = FittedNoise(series, design, order, space=space, tested=tested)
+    return [p_values(estimate) for estimate in fitted.contrasts(tests)]
 
 
 def nilearns(series: Array, design: Array, tests: list[Array]) -> list[Array]:
