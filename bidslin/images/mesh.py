@@ -28,16 +28,18 @@ class Mesh:
     points: Array
     triangles: Array
 
-    def _inside(self, vertices: Array) -> Array:
-        """The triangles whose corners are all among `vertices`, renumbered by position in it."""
+    def _inside(self, shapes: Array, vertices: Array) -> Array:
+        """The triangles or sides whose corners are all among `vertices`, renumbered by position in it."""
         position = np.full(len(self.points), -1, np.int32)
         position[vertices] = np.arange(len(vertices))
-        triangles = position[self.triangles]
-        return triangles[(triangles >= 0).all(axis=1)]
+        corners = position[shapes]
+        return corners[(corners >= 0).all(axis=1)]
 
     def edges(self, vertices: Array) -> tuple[Array, Array]:
         """Neighbours (2, edges) among `vertices`, by position in it, and their distances in mm."""
-        sides = np.sort(self._inside(vertices)[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1).astype(np.int64)
+        # A side counts without its triangle's third corner, or a thin cluster would fall apart.
+        sides = self._inside(self.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), vertices)
+        sides = np.sort(sides, axis=1).astype(np.int64)
         # One number for each pair makes duplicates quick to find.
         codes = np.unique(sides[:, 0] * len(vertices) + sides[:, 1])
         pairs = np.array(np.divmod(codes, len(vertices)), np.int32)
@@ -46,7 +48,7 @@ class Mesh:
 
     def _laplacian(self, vertices: Array) -> sparse.csr_array:
         """The cotangent Laplace-Beltrami operator, with no flow across the border of `vertices`."""
-        triangles = self._inside(vertices)
+        triangles = self._inside(self.triangles, vertices)
         count = len(vertices)
         corners = self.points[vertices][triangles]
         facing = np.roll(corners, -2, axis=1) - np.roll(corners, -1, axis=1)
