@@ -32,11 +32,11 @@ def _numbers(values: Array) -> list[Any]:
 
 
 @cache
-def _declared(kind: type) -> tuple[dict[str, Any], list[int]]:
-    """The defaults of a dataclass's fields that compare, sorted by name, and its classes' revisions."""
+def _declared(kind: type) -> tuple[dict[str, Any], list[Any]]:
+    """The defaults of a dataclass's fields that compare, sorted by name, and its classes with a revision."""
     fields = sorted(dataclasses.fields(kind), key=lambda declared: declared.name)
     defaults = {declared.name: declared.default for declared in fields if declared.compare}
-    return defaults, [vars(base)["revision"] for base in kind.__mro__ if "revision" in vars(base)]
+    return defaults, [base for base in kind.__mro__ if "revision" in vars(base)]
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -45,13 +45,13 @@ def _fields(record: Any) -> dict[str, Any]:
     Fields at their default are left out, so that a release may add one without causing refits.
     """
     kind: type = type(record)
-    defaults, revisions = _declared(kind)
+    defaults, revised = _declared(kind)
     found: dict[str, Any] = {}
     for name, default in defaults.items():
         value = getattr(record, name)
         if not (type(value) is type(default) and value == default):
             found[name] = value
-    found["revisions"] = revisions
+    found["revisions"] = [base.revision for base in revised]
     return found
 
 
