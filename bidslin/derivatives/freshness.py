@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bidslin.dataset.entities import GEOMETRY, Entities, key_of
+from bidslin.derivatives import names
+from bidslin.derivatives.atomic import remove_partial
 from bidslin.derivatives.minimal import has_surplus, holds_enough
 from bidslin.derivatives.records import Record, load_record, read_records, recorded_groups
 from bidslin.derivatives.superseded import find_superseded, remove
@@ -179,6 +181,13 @@ def clear_unfinished(out_dir: Path, scopes: Sequence[str], lanes: set[Lane]) -> 
         for record in read_records(out_dir, scope):
             if not record["Complete"] and lane_of(scope, record["Entities"]) in lanes:
                 remove(record)
+
+
+def clear_partial_records(out_dir: Path, tasks: Sequence[Task]) -> None:
+    """Remove what stopped workers left of these tasks' own records, which no record lists."""
+    for task in tasks:
+        path = out_dir / names.record(task.key)
+        remove_partial(path.parent, path.name)
 
 
 def recheck_inputs(out_dir: Path, failed: Sequence[Task]) -> list[str]:

@@ -129,6 +129,7 @@ def prepared(settings: Settings, plan: Plan, tell: Callable[[str], None]) -> Ite
         finally:
             with suppress(OSError):
                 freshness.clear_unfinished(out_dir, plan.scopes, writing)
+                freshness.clear_partial_records(out_dir, audit.due)
         if more := _size(archive.folder) - announced:
             tell(
                 "warning: files that no sound record accounts for were in the way of new results. They were "

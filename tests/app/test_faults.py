@@ -1,5 +1,6 @@
 """A fault costs only the work in hand, leaves no partial file, and is told plainly."""
 
+import json
 import os
 import pty
 import resource
@@ -8,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -99,6 +101,27 @@ def test_ctrl_c(four, tmp_path, how):
     kept = done.stamps()
     assert kept and data.fit(level="group", out=done.out).maps() == expected
     assert kept.items() <= done.stamps().items()
+
+
+@pytest.mark.parametrize("is_complete", [False, True])
+def test_a_worker_killed_while_it_writes_a_record(data, monkeypatch, is_complete):
+    rename = os.replace
+
+    def die_at_a_record(source, target):
+        if (
+            "records" in Path(target).parts
+            and json.loads(Path(source).read_text())["Complete"] == is_complete
+        ):
+            os._exit(1)
+        rename(source, target)
+
+    data.subjects(2)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", die_at_a_record)
+        done = data.call("run", "--plugin", "MultiProc", "--n-cpus", 2)
+    assert done.status == 1 and "was killed" in done.text
+    assert_whole(done)
+    assert data.fit(level="run", out=done.out).maps() == data.fit(level="run").maps()
 
 
 def test_a_killed_worker(four, tmp_path):
