@@ -29,6 +29,8 @@ def confined(scratch, command, **environment):
     unshare = [needs("unshare"), "--map-root-user", "--mount", "--net"]
     if subprocess.run([*unshare, "true"], capture_output=True).returncode:
         pytest.skip("this system allows no user namespaces")
+    # A host may choose OpenBLAS's routines, and other routines round differently.
+    environment |= {key: value for key, value in os.environ.items() if key.startswith("OPENBLAS_")}
     script = CONFINE.format(
         python=shlex.quote(sys.prefix),
         scratch=scratch,
