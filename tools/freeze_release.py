@@ -4,11 +4,15 @@
     tools/freeze_release.py SCRATCH_FOLDER tests/released/format-N
 
 Run it once for a release that changes the format, with that release installed. The scratch folder's path
-stays in the stored results, so choose a neutral one such as /data.
+stays in the stored results, so choose a neutral one such as /data. The files that pass between the nodes of
+a user's pipeline are stored too, since a later release meets them in Nipype's work folder.
 """
 
+import gzip
 import inspect
+import io
 import json
+import pickle
 import subprocess
 import sys
 import tarfile
@@ -32,6 +36,12 @@ STUDIES = {
         "group --analysis linearity --localizer-task localizer --n-null 2000",
     ),
     "calcium": ("--scenario calcium --subjects 1 --volumes 80", "group --analysis calcium"),
+    "realign": ("--subjects 1 --runs 1 --voxel-size 16 --volumes 24 --motion 1", "participant --realign"),
+    "visits": (
+        "--subjects 5 --sessions 2 --runs 1 --shape 4 4 4 --volumes 50",
+        "group --contrast diff=face-house --group-formula 0+session+(1|subject) --correction tfce "
+        "--n-permutations 20 --outputs minimal",
+    ),
 }
 
 
@@ -73,6 +83,29 @@ def crop_movies(bids: Path) -> None:
         )
 
 
+def classes_in_results(work_dir: Path) -> list[str]:
+    """The dotted names of bidslin's classes that Nipype has pickled among its nodes' results."""
+    found = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            found.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    for path in work_dir.rglob("result_*.pklz"):
+        Recorder(io.BytesIO(gzip.decompress(path.read_bytes()))).load()
+    return sorted(name for name in found if name.startswith("bidslin."))
+
+
+def store_pipelines(scratch: Path, archive: tarfile.TarFile) -> list[str]:
+    """Run the public workflows, and store what their nodes hand on. Gives the classes that Nipype names."""
+    folder = scratch / "pipelines"
+    subprocess.run([sys.executable, Path(__file__).with_name("pipelines.py"), scratch, folder], check=True)
+    for path in sorted((folder / "work").rglob("*.pickle")):
+        archive.add(path, path.relative_to(scratch))
+    return classes_in_results(folder / "work")
+
+
 def main(scratch: Path, target: Path) -> None:
     with tarfile.open(target.with_suffix(".tar.xz"), "w:xz") as archive:
         for name, (simulated, analysed) in STUDIES.items():
@@ -85,8 +118,10 @@ def main(scratch: Path, target: Path) -> None:
                 [sys.executable, "-m", "bidslin", bids, out, *analysed.split(), *report], check=True
             )
             archive.add(scratch / name, name)
+        pickled = store_pipelines(scratch, archive)
     calls = {name: analysed.split() for name, (_, analysed) in STUDIES.items()}
-    target.with_suffix(".json").write_text(json.dumps(promises() | {"calls": calls}, indent=1) + "\n")
+    content = promises() | {"calls": calls, "pickled": pickled}
+    target.with_suffix(".json").write_text(json.dumps(content, indent=1) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
 """What a release offered keeps working, and what it stored opens whole."""
 
 import json
+import re
 import runpy
 import shutil
 import tarfile
+from importlib import import_module
 from pathlib import Path
 
 import nibabel as nib
@@ -11,9 +13,17 @@ import numpy as np
 import pytest
 from support import Call, call, contents
 
+from bidslin.interfaces import WriteDerivatives
+from bidslin.interfaces.base import load
+
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "format-1.json").read_text())
-ANALYSES = list(RELEASED["calls"])
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("format-*.json"))}
+LATEST = max(RELEASES)
+
+
+def each(part, formats=RELEASES, only=None):
+    """The entries of one part of these releases, as `format-1/glm`."""
+    return [f"{name}/{key}" for name in formats for key in RELEASES[name][part] if key in (only or [key])]
 
 
 @pytest.fixture(scope="module")
@@ -21,17 +31,19 @@ def offered():
     return runpy.run_path(str(HERE.parents[1] / "tools" / "freeze_release.py"))["promises"]()
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_every_released_flag_takes_what_it_took(offered, command):
-    for flag, before in RELEASED["commands"][command].items():
+@pytest.mark.parametrize("entry", each("commands"))
+def test_every_released_flag_takes_what_it_took(offered, entry):
+    release, command = entry.split("/")
+    for flag, before in RELEASES[release]["commands"][command].items():
         now = offered["commands"][command][flag]
         assert now["nargs"] == before["nargs"] or now["nargs"] == "+" and before["nargs"] is None, flag
         assert set(before["choices"]) <= set(now["choices"]) or not now["choices"], flag
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_every_released_name_keeps_its_parameters_and_defaults(offered, name):
-    for part, before in RELEASED["names"][name].items():
+@pytest.mark.parametrize("entry", each("names"))
+def test_every_released_name_keeps_its_parameters_and_defaults(offered, entry):
+    release, name = entry.split("/")
+    for part, before in RELEASES[release]["names"][name].items():
         now = offered["names"][name][part]
         assert [each for each in now if each in before] == before
         assert part != "parameters" or all("=" in each for each in now if each not in before)
@@ -39,9 +51,10 @@ def test_every_released_name_keeps_its_parameters_and_defaults(offered, name):
 
 @pytest.fixture(scope="module")
 def unpacked(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-1")
-    with tarfile.open(HERE / "format-1.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
+    folder = tmp_path_factory.mktemp("released")
+    for name in RELEASES:
+        with tarfile.open(HERE / f"{name}.tar.xz") as archive:
+            archive.extractall(folder / name, filter="data")
     return folder
 
 
@@ -49,11 +62,43 @@ def unpacked(tmp_path_factory):
 def released(unpacked, tmp_path, request):
     """The dataset, the results, and the level and options that made them."""
     shutil.copytree(unpacked / request.param, tmp_path, dirs_exist_ok=True)
-    level, *options = RELEASED["calls"][request.param]
+    release, study = request.param.split("/")
+    level, *options = RELEASES[release]["calls"][study]
     return tmp_path / "bids", tmp_path / "out", level, options
 
 
-@pytest.mark.parametrize("released", ANALYSES, indirect=True)
+@pytest.mark.parametrize("released", each("calls", [LATEST]), indirect=True)
+def test_a_folder_of_the_latest_format_is_continued_without_refitting(released):
+    bids, out, level, options = released
+    before = contents(out, "node-*/**/*") | contents(out, "derivatives/**/*")
+    for given in (options, ()) if level == "group" else (options,):
+        text = call(bids, out, level, *given).ok().text
+        assert re.search("^0 of", text, re.MULTILINE) and "to realign" not in text
+    assert contents(out, "node-*/**/*") | contents(out, "derivatives/**/*") == before
+    assert not (out / "logs" / "superseded").exists()
+
+
+@pytest.mark.parametrize("name", RELEASES[LATEST]["pickled"])
+def test_the_classes_that_nipype_has_cached_can_still_be_found(name):
+    module, _, attribute = name.rpartition(".")
+    assert isinstance(getattr(import_module(module), attribute), type)
+
+
+def test_what_a_released_pipeline_left_in_its_work_folder_can_be_written(unpacked, tmp_path, run):
+    work = unpacked / LATEST / "pipelines" / "work" / "pipeline"
+    for path in work.rglob("*.pickle"):
+        assert list(load(str(path), delete=False))
+    for path in work.glob("*/fit/results.pickle"):
+        run(WriteDerivatives(in_file=path, out_dir=tmp_path / "out"))
+    written = Call(tmp_path / "out", 0, "")
+    assert written.contrasts("run") >= {"diff", "visualMean"} and written.contrasts("dataset") == {"diff"}
+    for node, of in (("run", "sub-02*run-1"), ("subject", "sub-03"), ("dataset", "")):
+        effect, variance, t = (written.map("diff", stat, node, of) for stat in ("effect", "variance", "t"))
+        assert t.any()
+        np.testing.assert_allclose(t * np.sqrt(variance), effect, rtol=1e-5)
+
+
+@pytest.mark.parametrize("released", each("calls"), indirect=True)
 def test_reports_are_made_from_a_released_folder(released):
     bids, out, level, _ = released
     before = contents(out, "node-*/**/*")
@@ -65,7 +110,7 @@ def test_reports_are_made_from_a_released_folder(released):
     assert contents(out, "node-*/**/*") == before
 
 
-@pytest.mark.parametrize("released", ["glm", "adaptation"], indirect=True)
+@pytest.mark.parametrize("released", each("calls", only=["glm", "adaptation"]), indirect=True)
 def test_maps_of_a_released_folder_can_be_combined(released, tmp_path):
     bids, out, _, _ = released
     again = call(bids, tmp_path / "again", "group", "--from-maps", out).ok()
@@ -77,7 +122,7 @@ def test_maps_of_a_released_folder_can_be_combined(released, tmp_path):
             np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
-@pytest.mark.parametrize("released", ANALYSES, indirect=True)
+@pytest.mark.parametrize("released", each("calls", only=RELEASES["format-1"]["calls"]), indirect=True)
 def test_a_released_model_gives_what_its_options_give_and_loses_nothing(released, tmp_path):
     bids, out, level, options = released
     stored, names = contents(out, "node-*/**/*"), {path.name for path in out.glob("node-*/**/*.*")}
@@ -91,7 +136,7 @@ def test_a_released_model_gives_what_its_options_give_and_loses_nothing(released
     assert "0 of" in call(bids, out, level, *options).ok().text
 
 
-@pytest.mark.parametrize("released", ["glm"], indirect=True)
+@pytest.mark.parametrize("released", each("calls", only=["glm"]), indirect=True)
 def test_a_released_folder_takes_one_subject_at_a_time(released):
     bids, out, _, options = released
     others = contents(out, "node-*/sub-02/*")
