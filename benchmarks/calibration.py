@@ -17,9 +17,9 @@ from bidslin.simulate.signals import fmri_noise, slow_noise
 from bidslin.stats import event_regressors
 from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array
-from bidslin.stats.drift import slow_cosines
-from bidslin.stats.glm import FittedNoise
-from bidslin.stats.noise_order import noise_order
+from bidslin.stats.first_level.drift import slow_cosines
+from bidslin.stats.first_level.glm import FittedNoise
+from bidslin.stats.first_level.noise_order import noise_order
 
 GRID = Volume((30, 30, 30), np.diag([3.0, 3.0, 3.0, 1.0]))
 DESIGNS = 100

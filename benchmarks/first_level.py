@@ -13,8 +13,8 @@ from benchmarks.real_scans import SHARED
 from bidslin.images.series import Budget
 from bidslin.planning.planner import make_plan
 from bidslin.settings import Settings
-from bidslin.stats.decoys import check_decoys
-from bidslin.steps.first_level import estimate_contrasts, fit_noise
+from bidslin.stats.first_level.decoys import check_decoys
+from bidslin.steps.first_level.fitting import estimate_contrasts, fit_noise
 
 CONTRASTS = ["face - house", "body - tool", "face", "face + house - body - tool"]
 

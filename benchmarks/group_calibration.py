@@ -12,13 +12,13 @@ from benchmarks.rates import errors_of, in_processes, p_values, share
 from benchmarks.real_scans import SHARED
 from bidslin.images.volume import Volume
 from bidslin.stats.blocks import Array
-from bidslin.stats.clusters import cluster_mass
-from bidslin.stats.inputs import Inputs
-from bidslin.stats.mixed import Combiner
-from bidslin.stats.permutation import PlainStatistic, family_wise_p
+from bidslin.stats.higher_level.inputs import Inputs
+from bidslin.stats.higher_level.mixed import Combiner
+from bidslin.stats.inference.clusters import cluster_mass
+from bidslin.stats.inference.permutation import PlainStatistic, family_wise_p
+from bidslin.stats.inference.tfce import Enhancer
+from bidslin.stats.inference.weighted_flips import WeightedStatistic
 from bidslin.stats.tails import t_critical
-from bidslin.stats.tfce import Enhancer
-from bidslin.stats.weighted_flips import WeightedStatistic
 
 STUDIES = 200
 # Each estimator's method, whether it is moderated, and the FWHM of its variance smoothing.

@@ -10,8 +10,8 @@ from benchmarks import real_scans
 from bidslin.images.geometry import Geometry
 from bidslin.images.volume import FWHM_PER_SD, Volume
 from bidslin.stats.blocks import Array
-from bidslin.stats.glm import FittedNoise
-from bidslin.stats.inputs import Inputs
+from bidslin.stats.first_level.glm import FittedNoise
+from bidslin.stats.higher_level.inputs import Inputs
 
 _VOXEL_MM = 2.5
 _BOX = (12, 12, 8)

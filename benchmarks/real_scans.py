@@ -12,7 +12,7 @@ from bidslin.images.reader import read_header
 from bidslin.images.series import Budget, Source, read_series
 from bidslin.stats import event_regressors
 from bidslin.stats.blocks import Array
-from bidslin.stats.drift import slow_cosines
+from bidslin.stats.first_level.drift import slow_cosines
 
 SHARED = Path(os.environ.get("BIDSLIN_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

@@ -18,10 +18,10 @@ from scipy import ndimage
 from benchmarks.measure import show
 from benchmarks.real_scans import SHARED
 from benchmarks.realignment_peer import allineate, moco, repeated_moco
-from bidslin.images.realignment import _follow, realign_run, reference_volume
-from bidslin.stats.mutual_information import register_contrasts
-from bidslin.stats.resampling import Spline, moved
-from bidslin.stats.rigid import align_from_afar, head_centre, rigid_matrix, rigid_parameters
+from bidslin.realign.images import _follow, realign_run, reference_volume
+from bidslin.realign.mutual_information import register_contrasts
+from bidslin.realign.resampling import Spline, moved
+from bidslin.realign.rigid import align_from_afar, head_centre, rigid_matrix, rigid_parameters
 
 _SHAPE = (64, 64, 35)
 _VOLUMES = 200

@@ -11,8 +11,8 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
-from bidslin.stats.resampling import Spline, depth, moved
-from bidslin.stats.rigid import voxel_sizes
+from bidslin.realign.resampling import Spline, depth, moved
+from bidslin.realign.rigid import voxel_sizes
 
 
 def _run(folder: str, fixed: nib.Nifti1Image, moving: nib.Nifti1Image, *arguments: str) -> None:

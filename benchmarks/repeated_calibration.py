@@ -13,8 +13,8 @@ from benchmarks.rates import in_processes, p_values
 from benchmarks.real_scans import SHARED
 from bidslin.images.volume import Volume
 from bidslin.stats.blocks import Array
-from bidslin.stats.inputs import Inputs
-from bidslin.stats.repeated import RepeatedCombiner
+from bidslin.stats.higher_level.inputs import Inputs
+from bidslin.stats.higher_level.repeated import RepeatedCombiner
 
 STUDIES = 60
 GRID = Volume((10, 10, 10), np.diag([3.0, 3.0, 3.0, 1.0]))

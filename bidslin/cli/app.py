@@ -8,20 +8,20 @@ from pathlib import Path
 from bidslin.cli import console
 from bidslin.cli.realignment import describe_realignments, plan_again, realign_runs
 from bidslin.dataset.entities import stem
-from bidslin.dataset.finding import resolve_subjects
+from bidslin.dataset.runs.finding import resolve_subjects
 from bidslin.derivatives import folder
-from bidslin.derivatives.freshness import Audit, recheck_inputs
-from bidslin.derivatives.minimal import Surplus
 from bidslin.derivatives.ownership import report_path
 from bidslin.derivatives.records import recorded_groups, recorded_subjects
+from bidslin.derivatives.reruns.freshness import Audit, recheck_inputs
+from bidslin.derivatives.reruns.minimal import Surplus
 from bidslin.errors import InputError, counted, listing, nearest
 from bidslin.notes import Note
-from bidslin.planning.plan import Plan, Task
 from bidslin.report.methods import write_methods
 from bidslin.report.state import is_current
 from bidslin.scopes import GROUP, scope_of
 from bidslin.settings import Settings
 from bidslin.steps.preparation import prepared, record_notes
+from bidslin.tasks.plan import Plan, Task
 from bidslin.workflows.base import batches_of, init_reports_wf
 from bidslin.workflows.execution import check_plugin, execute, run_workflow
 from bidslin.workflows.workspace import workspace

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from bidslin.cli.compact import compact_names, subjects_in
 from bidslin.dataset.entities import stem
-from bidslin.dataset.timing import Timing
-from bidslin.derivatives.freshness import audit
+from bidslin.dataset.runs.timing import Timing
+from bidslin.derivatives.reruns.changes import describe_changes
+from bidslin.derivatives.reruns.freshness import audit
 from bidslin.design.matrix import as_sum
 from bidslin.errors import counted, listing
 from bidslin.notes import Note
-from bidslin.planning.plan import GroupFit, Inference, Plan, RunFit, SeriesTask, Task
 from bidslin.settings import Settings
-from bidslin.steps.changes import describe_changes
+from bidslin.tasks.plan import GroupFit, Inference, Plan, RunFit, SeriesTask, Task
 from bidslin.workflows.base import batches_of
 from bidslin.workflows.resources import PROCESS_GB
 

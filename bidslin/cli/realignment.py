@@ -6,14 +6,14 @@ from contextlib import closing
 from bidslin.cli import console
 from bidslin.dataset.realigned import FOLDER, is_current
 from bidslin.derivatives import folder
-from bidslin.derivatives.locks import FolderLocks
+from bidslin.derivatives.reruns.locks import FolderLocks
 from bidslin.errors import InputError, counted
-from bidslin.planning.plan import Plan
-from bidslin.planning.realignment import Realignment
+from bidslin.realign.planning import Realignment
+from bidslin.realign.workflow import init_planned_realign_wf
 from bidslin.settings import Settings
 from bidslin.steps.preparation import examine
+from bidslin.tasks.plan import Plan
 from bidslin.workflows.execution import run_workflow
-from bidslin.workflows.realignment import init_planned_realign_wf
 from bidslin.workflows.workspace import workspace
 
 

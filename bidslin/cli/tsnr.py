@@ -50,7 +50,7 @@ def build_parser() -> Parser:
 
 
 def _plot(target: Path, acquisition: dict[str, Any]) -> None:
-    from bidslin.report.planning import plot_snr
+    from bidslin.report.figures.tsnr import plot_snr
 
     if target.suffix not in (".png", ".svg", ".pdf") or not target.parent.is_dir():
         raise InputError(f"--plot {target}: must end in .png, .svg or .pdf, in a folder that exists.")

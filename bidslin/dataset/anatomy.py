@@ -7,7 +7,7 @@ from typing import Any
 
 from bidslin.dataset.entities import Entities, File, accepts, covers, parse, short, stem
 from bidslin.dataset.root import Root
-from bidslin.dataset.tables import read_table
+from bidslin.dataset.tables.reader import read_table
 from bidslin.errors import InputError
 from bidslin.images.geometry import Geometry, Paths
 from bidslin.images.reader import load_atlas

@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bidslin.dataset.confounds import MOTION
+from bidslin.dataset.tables.confounds import MOTION
 from bidslin.dataset.text import read_json
 from bidslin.errors import InputError
 from bidslin.images.checksums import checksum

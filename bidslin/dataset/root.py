@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from bidslin.dataset.entities import Entities, File, covers, natural, parse
+from bidslin.dataset.runs.timing import is_blank
 from bidslin.dataset.text import read_json
-from bidslin.dataset.timing import is_blank
 from bidslin.errors import InputError
 
 BOLD_FILE = r"_bold\.(nii|nii\.gz|func\.gii|dtseries\.nii)"

@@ -20,14 +20,14 @@ from bidslin.derivatives.atomic import (
     table_text,
     write_text,
 )
-from bidslin.derivatives.calls import keep_format_1_calls, save_as_latest, write_call
 from bidslin.derivatives.ownership import model_path
+from bidslin.derivatives.reruns.calls import keep_format_1_calls, save_as_latest, write_call
 from bidslin.errors import InputError
 from bidslin.notes import Kind, Note
-from bidslin.planning.call import Call
 from bidslin.scopes import subject_of
 from bidslin.settings import Settings
 from bidslin.settings.saved import Options
+from bidslin.tasks.call import Call
 
 _README = """Results of bidslin: hierarchical linear models of task fMRI.
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from bidslin.dataset.entities import Entities, label, parse_entities, stem
 from bidslin.dataset.labels import LONGEST_STEM, short_label
 from bidslin.errors import Problems
-from bidslin.planning.plan import Task
 from bidslin.scopes import scope_of
 from bidslin.settings.analysis import analysis_named
+from bidslin.tasks.plan import Task
 
 DESCRIPTION = Path("dataset_description.json")
 LOGS = Path("logs")

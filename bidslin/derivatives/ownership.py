@@ -7,8 +7,8 @@ from pathlib import Path
 
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import read_own_json
-from bidslin.derivatives.calls import wrote_model
-from bidslin.planning.call import Call
+from bidslin.derivatives.reruns.calls import wrote_model
+from bidslin.tasks.call import Call
 
 # The start of every report.
 _REPORT_MARKS = (b'<meta name="fingerprint"', b"bidslin</title>")

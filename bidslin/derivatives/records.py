@@ -20,9 +20,9 @@ from bidslin.images.geometry import Geometry, Paths
 from bidslin.images.reader import read_header, read_map
 from bidslin.images.regions import Regions
 from bidslin.notes import Note
-from bidslin.planning.plan import Task
 from bidslin.scopes import GROUP
 from bidslin.stats.blocks import Array
+from bidslin.tasks.plan import Task
 
 # What a record of format 1, which has no seal, must hold. A complete one also has the last three.
 _FIELDS = {

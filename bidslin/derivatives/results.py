@@ -7,9 +7,9 @@ from bidslin.derivatives.atomic import Columns
 from bidslin.design.joint import Curves
 from bidslin.images.geometry import Geometry, Map, Paths
 from bidslin.notes import Note
-from bidslin.planning.plan import Task
 from bidslin.stats.blocks import Array
 from bidslin.stats.estimate import Estimate
+from bidslin.tasks.plan import Task
 
 
 @dataclass

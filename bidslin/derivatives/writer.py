@@ -14,14 +14,14 @@ from bidslin.dataset.entities import label, parse, sidecar_of
 from bidslin.dataset.labels import without_label
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import Columns, json_text, table_text, write_file
-from bidslin.derivatives.minimal import has_map
 from bidslin.derivatives.records import write_record
+from bidslin.derivatives.reruns.collisions import make_room
+from bidslin.derivatives.reruns.minimal import has_map
+from bidslin.derivatives.reruns.superseded import Archive
 from bidslin.derivatives.results import Output, Result
-from bidslin.derivatives.room import make_room
-from bidslin.derivatives.superseded import Archive
 from bidslin.images.geometry import Geometry, ImageFile, Map
-from bidslin.planning.plan import Task
 from bidslin.stats.blocks import in_threads
+from bidslin.tasks.plan import Task
 
 Writer = Callable[[BinaryIO], Any]
 _UNITS = {

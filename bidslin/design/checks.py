@@ -12,7 +12,7 @@ from bidslin.model.names import snake_keys
 from bidslin.model.schema import Node, StatsModel
 from bidslin.settings import LEVELS, OPTIONS
 from bidslin.settings.analysis import analysis_named
-from bidslin.stats.responses import response_basis
+from bidslin.stats.first_level.responses import response_basis
 
 
 def _repeated(names: Iterable[str]) -> list[str]:

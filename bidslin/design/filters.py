@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from bidslin.dataset.confounds import Confounds
-from bidslin.dataset.timing import Timing
+from bidslin.dataset.runs.timing import Timing
+from bidslin.dataset.tables.confounds import Confounds
 from bidslin.design.matrix import Column
 from bidslin.errors import InputError
 from bidslin.model.schema import Node
 from bidslin.notes import Notes
-from bidslin.stats import drift
 from bidslin.stats.blocks import Array
+from bidslin.stats.first_level import drift
 
 _FMRIPREP_CUTOFF_HZ = 1 / 128
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidslin.stats.blocks import Array
-from bidslin.stats.responses import Response
+from bidslin.stats.first_level.responses import Response
 
 _SPACING = 2.0
 # Derivative bases have died away by then.

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bidslin.dataset.confounds import DEFAULT, STRATEGIES, Confounds, confound_kind, is_strategy
-from bidslin.dataset.timing import Timing
+from bidslin.dataset.runs.timing import Timing
+from bidslin.dataset.tables.confounds import DEFAULT, STRATEGIES, Confounds, confound_kind, is_strategy
 from bidslin.design import transformations
 from bidslin.design.derivatives import leave_out_unnamed_derivatives
 from bidslin.design.events import Events

@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from bidslin.dataset.confounds import Confounds
-from bidslin.dataset.run import Run
-from bidslin.dataset.tables import Table, read_table
-from bidslin.dataset.timing import Timing, number
+from bidslin.dataset.runs.run import Run
+from bidslin.dataset.runs.timing import Timing, number
+from bidslin.dataset.tables.confounds import Confounds
+from bidslin.dataset.tables.reader import Table, read_table
 from bidslin.design.variables import Usage, Variable, VariableLookup, Variables
 from bidslin.errors import InputError, listing
 from bidslin.notes import Notes

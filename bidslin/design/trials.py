@@ -9,7 +9,7 @@ from bidslin.design.variables import Variables
 from bidslin.errors import InputError
 from bidslin.model.names import snake_keys
 from bidslin.stats.blocks import Array
-from bidslin.stats.responses import Response, convolve, response_basis
+from bidslin.stats.first_level.responses import Response, convolve, response_basis
 
 
 @dataclass(frozen=True)

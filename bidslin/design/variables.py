@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bidslin import limits
-from bidslin.dataset.timing import Timing
+from bidslin.dataset.runs.timing import Timing
 from bidslin.design.event_sizes import EventSize
 from bidslin.design.events import Events
 from bidslin.design.joint import Curves

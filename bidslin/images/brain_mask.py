@@ -5,7 +5,7 @@ import numpy as np
 from bidslin.images.geometry import Geometry
 from bidslin.images.volume import Volume
 from bidslin.stats.blocks import Array
-from bidslin.stats.quality import lacks_baseline
+from bidslin.stats.first_level.quality import lacks_baseline
 
 
 def _without_scalp(bright: Array) -> Array:

@@ -15,8 +15,8 @@ from bidslin.images.reader import alignment, atlas_labels, read_header, read_mas
 from bidslin.images.regions import Atlas, Regions, summarise_region
 from bidslin.images.store import ColumnSubset, RowWriter, Store, new_store, rows_at_once
 from bidslin.stats.blocks import SERIES_TILE, Array, Matrix, in_threads, map_blocks, series_width, spans
-from bidslin.stats.damaged import damaged_volumes
-from bidslin.stats.quality import bright_start, series_quality
+from bidslin.stats.first_level.damaged import damaged_volumes
+from bidslin.stats.first_level.quality import bright_start, series_quality
 
 _VOLUMES_FOR_A_MASK = 10
 _MOST_VOLUMES_FOR_A_MASK = 40

@@ -9,14 +9,14 @@ from typing import Any
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, TraitedSpec, traits
 
 from bidslin.dataset.entities import sidecar_of
-from bidslin.derivatives.freshness import is_current
+from bidslin.dataset.maps.pairing import dof_map_beside
 from bidslin.derivatives.records import load_record
+from bidslin.derivatives.reruns.freshness import is_current
 from bidslin.errors import InputError
 from bidslin.images.series import Budget
 from bidslin.notes import Note
-from bidslin.planning.fingerprints import digest
-from bidslin.planning.pairing import dof_map_beside
 from bidslin.settings.analysis import load_function
+from bidslin.tasks.fingerprints import digest
 
 
 def save(path: Path, items: Iterable[Any]) -> str:

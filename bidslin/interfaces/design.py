@@ -16,8 +16,9 @@ from nipype.interfaces.base import (
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import table_text, write_text
 from bidslin.interfaces.base import StoredMapsInputSpec, logged, save
-from bidslin.planning import loose, loose_groups
-from bidslin.planning.plan import GroupFit, Plan, RunFit
+from bidslin.planning.nipype_inputs import maps as loose_groups
+from bidslin.planning.nipype_inputs import runs as loose
+from bidslin.tasks.plan import GroupFit, Plan, RunFit
 
 
 class _DesignOutputSpec(TraitedSpec):

@@ -8,6 +8,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, InputMultiObject, SimpleInterface, traits
 
+from bidslin.dataset.maps import pairing
 from bidslin.derivatives.names import check_names
 from bidslin.derivatives.results import Result
 from bidslin.derivatives.writer import write_result
@@ -23,12 +24,13 @@ from bidslin.interfaces.base import (
 )
 from bidslin.interfaces.listing import MapsSpec, list_maps
 from bidslin.notes import Note, Notes
-from bidslin.planning import loose, loose_groups, pairing
-from bidslin.planning.given import notes_on_design, told_apart, with_design
-from bidslin.planning.plan import GroupFit, Plan, SeriesTask
+from bidslin.planning.nipype_inputs import maps as loose_groups
+from bidslin.planning.nipype_inputs import runs as loose
+from bidslin.planning.nipype_inputs.designs import notes_on_design, told_apart, with_design
 from bidslin.settings.analysis import analysis_named, load_function
 from bidslin.steps.contrasts import add_statistics
-from bidslin.steps.given_maps import given_estimate, load_given, replace_estimates, write_estimates
+from bidslin.steps.external_maps import given_estimate, load_given, replace_estimates, write_estimates
+from bidslin.tasks.plan import GroupFit, Plan, SeriesTask
 
 
 class _MapsOutputSpec(StepOutputSpec, MapsSpec):
@@ -167,7 +169,7 @@ class CombineEffects(_Fit):
         return loose_groups.plan_rows(**_picked(given, *self.alone))
 
     def function_for(self, task: Any) -> str:
-        return "bidslin.steps.higher_level.combine"
+        return "bidslin.steps.higher_level.combining.combine"
 
 
 class _ContrastsInputSpec(StepInputSpec, StoredMapsInputSpec):

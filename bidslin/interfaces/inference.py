@@ -13,6 +13,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
+from bidslin.dataset.maps import pairing
 from bidslin.derivatives.names import check_names
 from bidslin.derivatives.results import Result
 from bidslin.errors import InputError
@@ -20,16 +21,17 @@ from bidslin.images.series import Budget
 from bidslin.interfaces.base import Folder, logged
 from bidslin.interfaces.listing import list_maps
 from bidslin.notes import Notes
-from bidslin.planning import loose, loose_groups, pairing
-from bidslin.planning.given import given_maps, inference_on, notes_on_design, with_design
-from bidslin.planning.plan import Inference
+from bidslin.planning.higher_level.input_maps import ASSUMED_DOF
+from bidslin.planning.nipype_inputs import maps as loose_groups
+from bidslin.planning.nipype_inputs import runs as loose
+from bidslin.planning.nipype_inputs.designs import given_maps, inference_on, notes_on_design, with_design
 from bidslin.planning.search_mask import check_reach, check_search_mask, parse_search_mask
-from bidslin.planning.stored import ASSUMED_DOF
 from bidslin.settings import OPTIONS
 from bidslin.settings.rules import PERMUTED
 from bidslin.steps.contrasts import add_statistics
-from bidslin.steps.given_maps import load_given, write_unit_variance
+from bidslin.steps.external_maps import load_given, write_unit_variance
 from bidslin.steps.preparation import deliver
+from bidslin.tasks.plan import Inference
 
 _OF_PERMUTATION = ("cluster_threshold", "n_permutations", "seed")
 _OF_GROUPS = ("effect_maps", "variance_maps", "dof", "design_file", "contrasts", *_OF_PERMUTATION)
@@ -108,7 +110,7 @@ class CorrectMaps(SimpleInterface):
         return [load_given(given_maps({"z": Path(name)}, test, mask=mask)) for name in given["z_maps"]]
 
     def _of_subjects(self, given: dict[str, Any], budget: Budget) -> list[Result]:
-        from bidslin.steps.higher_level import combine
+        from bidslin.steps.higher_level.combining import combine
 
         if not given["two_sided"]:
             raise InputError("two_sided applies to z_maps alone. For a one-sided t test, give tail.")
@@ -144,7 +146,7 @@ class CorrectMaps(SimpleInterface):
         return [add_statistics(result, budget, budget.folder)]
 
     def _run_interface(self, runtime: Any) -> Any:
-        from bidslin.steps.inference import infer
+        from bidslin.steps.inference.correcting import infer
 
         given = {name: value for name, value in self.inputs.get_traitsfree().items() if value not in ([], {})}
         budget = Budget(given["num_threads"], folder=Path(runtime.cwd))

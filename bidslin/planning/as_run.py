@@ -5,20 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 from bidslin.dataset.entities import GEOMETRY, long, natural, short
-from bidslin.dataset.finding import Filters
+from bidslin.dataset.runs.finding import Filters
 from bidslin.design.checks import check_model
 from bidslin.errors import InputError
 from bidslin.model.formula import SUBJECT, parse_formula
 from bidslin.model.loading import Model, parse_spec
-from bidslin.model.overrides import with_options
+from bidslin.model.options.overrides import with_options
 from bidslin.notes import Notes
-from bidslin.planning.call import Call
 from bidslin.planning.context import SharedInputs
 from bidslin.planning.minimal import with_minimal_outputs
 from bidslin.planning.nodes import plan_model
-from bidslin.planning.plan import Plan
 from bidslin.settings import Settings
 from bidslin.settings.saved import options_of
+from bidslin.tasks.call import Call
+from bidslin.tasks.plan import Plan
 
 
 def _refuse_pooled(model: Model, settings: Settings, rows: Sequence[Any]) -> None:

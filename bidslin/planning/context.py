@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from bidslin.dataset.anatomy import image_matching, read_atlas
-from bidslin.dataset.covariates import KINDS, Covariates
 from bidslin.dataset.entities import KNOWN, Entities, comparable, covers, label, parse_entities, short
 from bidslin.dataset.root import Root
+from bidslin.dataset.tables.covariates import KINDS, Covariates
 from bidslin.design.contrasts import ContrastResolver
 from bidslin.design.matrix import Contrast, Design
 from bidslin.design.variables import Usage

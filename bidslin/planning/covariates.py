@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bidslin.dataset.cells import Entry, Reading, reading_of
-from bidslin.dataset.covariates import Covariates
 from bidslin.dataset.entities import Entities, label
+from bidslin.dataset.tables.cells import Entry, Reading, reading_of
+from bidslin.dataset.tables.covariates import Covariates
 from bidslin.errors import InputError, listing
 from bidslin.model.formula import Factor, parse_formula
 from bidslin.model.names import level_name

@@ -4,27 +4,28 @@ from collections.abc import Sequence
 from functools import cache
 from itertools import chain
 
-from bidslin.dataset.absences import why_no_run
-from bidslin.dataset.covariates import Covariates
 from bidslin.dataset.entities import covers, natural
-from bidslin.dataset.evidence import compare_runs
-from bidslin.dataset.finding import Filters, find_images
-from bidslin.dataset.run import Run
+from bidslin.dataset.runs.absences import why_no_run
+from bidslin.dataset.runs.cross_checks import compare_runs
+from bidslin.dataset.runs.finding import Filters, find_images
+from bidslin.dataset.runs.run import Run
+from bidslin.dataset.tables.covariates import Covariates
 from bidslin.errors import NothingToFitError, listing
-from bidslin.model import from_options, run_contrasts
 from bidslin.model.loading import Model, parse_spec
 from bidslin.model.names import snake_keys
+from bidslin.model.options import building as from_options
+from bidslin.model.options import run_contrasts
 from bidslin.notes import Notes
 from bidslin.planning.as_run import add_call, model_as_run
-from bidslin.planning.conditions import with_conditions
 from bidslin.planning.context import SharedInputs, exclusion
+from bidslin.planning.first_level.conditions import with_conditions
 from bidslin.planning.from_realigned import plan_realigned
 from bidslin.planning.other_subjects import add_other_subjects, other_events, sessions_among
-from bidslin.planning.plan import Plan
-from bidslin.planning.realignment import Realigner, image_names, raw_filters
 from bidslin.planning.selection import check_exclusions, selection_of
+from bidslin.realign.planning import Realigner, image_names, raw_filters
 from bidslin.settings import Settings
 from bidslin.settings.analysis import Analysis, analysis_named
+from bidslin.tasks.plan import Plan
 
 
 def _built_models(

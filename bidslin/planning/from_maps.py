@@ -5,22 +5,23 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from bidslin.dataset.covariates import Covariates
 from bidslin.dataset.entities import stem
-from bidslin.dataset.finding import Filters
-from bidslin.dataset.maps import StoredMaps, find_maps
-from bidslin.dataset.other_maps import find_other_maps, select_maps
+from bidslin.dataset.maps.other_layouts import find_other_maps, select_maps
+from bidslin.dataset.maps.statmaps import StoredMaps, find_maps
 from bidslin.dataset.root import Root, derivative_roots
+from bidslin.dataset.runs.finding import Filters
+from bidslin.dataset.tables.covariates import Covariates
 from bidslin.errors import InputError, listing
-from bidslin.model import from_options, run_contrasts
 from bidslin.model.loading import Model, parse_spec
+from bidslin.model.options import building as from_options
+from bidslin.model.options import run_contrasts
 from bidslin.notes import Notes
 from bidslin.planning.as_run import add_call, model_as_run
 from bidslin.planning.context import SharedInputs
 from bidslin.planning.other_subjects import sessions_among
-from bidslin.planning.plan import Plan
 from bidslin.planning.selection import check_exclusions, selection_of
 from bidslin.settings import Settings
+from bidslin.tasks.plan import Plan
 
 
 @dataclass(frozen=True)

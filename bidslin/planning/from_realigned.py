@@ -5,17 +5,17 @@ from pathlib import Path
 
 from bidslin.dataset.entities import covers
 from bidslin.dataset.realigned import is_current, reference_of
-from bidslin.dataset.run import Run
+from bidslin.dataset.runs.run import Run
 from bidslin.errors import listing
 from bidslin.model.loading import Model
 from bidslin.notes import Notes
 from bidslin.planning.as_run import add_call
 from bidslin.planning.context import SharedInputs, exclusion
-from bidslin.planning.plan import Plan
-from bidslin.planning.realignment import Realigner, Realignment
-from bidslin.planning.rehearsal import can_rehearse, rehearse
+from bidslin.realign.planning import Realigner, Realignment
+from bidslin.realign.stand_ins import can_rehearse, rehearse
 from bidslin.settings import Settings
 from bidslin.settings.analysis import analysis_named
+from bidslin.tasks.plan import Plan
 
 
 def _warn_of_masks(model: Model, jobs: Mapping[Run, Realignment], notes: Notes) -> None:

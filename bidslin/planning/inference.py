@@ -10,11 +10,11 @@ from bidslin.errors import InputError
 from bidslin.images.default_atlas import installed_atlas
 from bidslin.images.reader import check_atlas
 from bidslin.planning.context import NodeContext
-from bidslin.planning.dependence import complete_labels
 from bidslin.planning.edges import is_terminal
-from bidslin.planning.plan import GroupFit, Inference, RunFit, Task, result_geometry
+from bidslin.planning.higher_level.dependence import complete_labels
 from bidslin.planning.search_mask import check_reach, check_search_mask, may_reach, parse_search_mask
 from bidslin.settings.rules import PERMUTED
+from bidslin.tasks.plan import GroupFit, Inference, RunFit, Task, result_geometry
 
 
 def _check_permutable(fit: Any, correction: str, place: str) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from bidslin.model.loading import Model
-from bidslin.planning.plan import Detail, GroupFit, Inference, Minimal, RunFit, Task, result_geometry
 from bidslin.settings import LEVELS
+from bidslin.tasks.plan import Detail, GroupFit, Inference, Minimal, RunFit, Task, result_geometry
 
 # A task's key, one of its contrasts, and how much of that is read.
 Reading = tuple[str, str, Detail]

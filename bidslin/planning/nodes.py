@@ -3,22 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from bidslin.dataset.maps import StoredMaps
-from bidslin.dataset.run import Run
+from bidslin.dataset.maps.statmaps import StoredMaps
+from bidslin.dataset.runs.run import Run
 from bidslin.errors import InputError
 from bidslin.model.loading import Model
 from bidslin.model.names import snake_keys
 from bidslin.notes import Notes
-from bidslin.planning.conditions import with_conditions
 from bidslin.planning.context import NodeContext, SharedInputs
 from bidslin.planning.edges import through_edge
-from bidslin.planning.groups import GroupPlanner
+from bidslin.planning.first_level.conditions import with_conditions
+from bidslin.planning.first_level.runs import RunPlanner
+from bidslin.planning.higher_level.groups import GroupPlanner
+from bidslin.planning.higher_level.input_maps import already_done, stored_effects
 from bidslin.planning.inference import plan_inference
-from bidslin.planning.plan import Effect, GroupFit, Plan, Pooling, RunFit, Task, effects_of
-from bidslin.planning.runs import RunPlanner
-from bidslin.planning.stored import already_done, stored_effects
 from bidslin.settings import LEVELS
 from bidslin.settings.analysis import analysis_named, load_function
+from bidslin.tasks.plan import Effect, GroupFit, Plan, Pooling, RunFit, Task, effects_of
 
 
 def _plan_run_node(context: NodeContext, runs: Sequence[Run]) -> list[Task]:

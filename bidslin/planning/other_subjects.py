@@ -6,14 +6,14 @@ from functools import cache
 from pathlib import Path
 
 from bidslin.dataset.entities import Entities, accepts, covers, parse
-from bidslin.dataset.events import EventRules, read_events
-from bidslin.dataset.finding import Filters
 from bidslin.dataset.root import Root
-from bidslin.dataset.tables import Table
+from bidslin.dataset.runs.finding import Filters
+from bidslin.dataset.tables.events import EventRules, read_events
+from bidslin.dataset.tables.reader import Table
 from bidslin.errors import InputError
-from bidslin.model.task_events import TaskEvents
-from bidslin.planning.conditions import rules_for
+from bidslin.model.options.task_events import TaskEvents
 from bidslin.planning.context import SharedInputs, exclusion
+from bidslin.planning.first_level.conditions import rules_for
 from bidslin.settings import Settings
 
 

@@ -6,15 +6,15 @@ from pathlib import Path
 from bidslin.dataset.text import read_json
 from bidslin.design.checks import check_model
 from bidslin.errors import InputError, NothingToFitError
-from bidslin.model import from_options
 from bidslin.model.loading import Model, parse_spec
-from bidslin.model.overrides import refuse_conflicts
+from bidslin.model.options import building as from_options
+from bidslin.model.options.overrides import refuse_conflicts
 from bidslin.notes import Notes
 from bidslin.planning.from_images import plan_images
 from bidslin.planning.from_maps import plan_maps
-from bidslin.planning.plan import Plan
 from bidslin.settings import Settings
 from bidslin.settings.analysis import analysis_named
+from bidslin.tasks.plan import Plan
 
 
 def model_path(settings: Settings) -> Path | None:

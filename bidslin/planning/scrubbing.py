@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from bidslin.dataset.confounds import Confounds
 from bidslin.dataset.entities import Entities, parse
-from bidslin.dataset.run import Run
-from bidslin.dataset.scrubbing import ScrubRule, scrub_rule
+from bidslin.dataset.runs.run import Run
+from bidslin.dataset.tables.confounds import Confounds
+from bidslin.dataset.tables.scrubbing import ScrubRule, scrub_rule
 from bidslin.errors import InputError
 
 

@@ -15,9 +15,9 @@ from bidslin.images.reader import read_mask
 from bidslin.images.search_mask import SearchMask
 from bidslin.images.surface import Structured
 from bidslin.notes import Notes
-from bidslin.planning.fingerprints import digest
-from bidslin.planning.plan import GroupFit, Task, result_geometry
 from bidslin.settings.values import NO_SEARCH_MASK, sphere
+from bidslin.tasks.fingerprints import digest
+from bidslin.tasks.plan import GroupFit, Task, result_geometry
 
 # Hundreds of fits ask the same question. The keys are made of the files' content, so none goes stale.
 _OVERLAPS: dict[str, bool] = {}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bidslin.dataset.entities import accepts, covers
-from bidslin.dataset.finding import filters_of, requested_filters
+from bidslin.dataset.runs.finding import filters_of, requested_filters
 from bidslin.errors import InputError, listing
 from bidslin.model.loading import Model
 from bidslin.planning.context import exclusion

@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from bidslin.report import png
+from bidslin.report.figures import png
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9661f", "#8a8f98"
 WIDTH = 10.0

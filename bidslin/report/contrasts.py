@@ -18,9 +18,9 @@ from bidslin.report.blocks import (
     row_of_axes,
 )
 from bidslin.report.diagnostics import peak_blocks
+from bidslin.report.figures.overlay import Evidence, Overlay
+from bidslin.report.figures.volumes import figure_of
 from bidslin.report.findings import Finding, cluster_table, describe_test, effect_meaning, means_table
-from bidslin.report.overlay import Evidence, Overlay
-from bidslin.report.volumes import figure_of
 from bidslin.stats.tails import t_critical
 from bidslin.stats.units import margin_in_percent
 

@@ -10,8 +10,8 @@ from bidslin.derivatives.diagnostics import MOST_CONDITIONS, MOST_CONTRASTS
 from bidslin.derivatives.records import Record, load_record
 from bidslin.errors import counted
 from bidslin.report.blocks import BLUE, GREY, Picture, Text, brief, new_figure, picture
+from bidslin.report.figures.maps import place_of
 from bidslin.report.group_peaks import COLOURS, inputs_picture
-from bidslin.report.maps import place_of
 from bidslin.report.responses import response_picture
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ from bidslin.dataset.entities import stem
 from bidslin.derivatives.records import Record
 from bidslin.errors import listing
 from bidslin.report.blocks import Table, saved_rows, table_of
-from bidslin.report.maps import Maps, place_of
+from bidslin.report.figures.maps import Maps, place_of
+from bidslin.report.figures.overlay import Evidence
 from bidslin.report.methods import describe_correction
-from bidslin.report.overlay import Evidence
 from bidslin.stats.blocks import Array
 
 _MOST_CLUSTERS, _MOST_MAXIMA = 10, 3

@@ -9,7 +9,7 @@ from bidslin.derivatives.atomic import as_numbers
 from bidslin.derivatives.records import Record
 from bidslin.errors import counted, listing
 from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, Section, Text, brief, picture, row_of_axes
-from bidslin.report.maps import Maps
+from bidslin.report.figures.maps import Maps
 from bidslin.report.methods import describe_negative_variance
 from bidslin.report.quality import design_picture, weights_table
 

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from bidslin.dataset.entities import natural
 from bidslin.derivatives.atomic import as_numbers
 from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, brief, picture, row_of_axes, saved_rows
-from bidslin.report.maps import place_of
+from bidslin.report.figures.maps import place_of
 from bidslin.stats.blocks import Array
 from bidslin.stats.tails import t_critical
 from bidslin.stats.units import margin_in_percent

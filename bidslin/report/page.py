@@ -15,18 +15,18 @@ from bidslin.derivatives.folder import ignore_figures, read_notes
 from bidslin.derivatives.records import Record, load_record, read_records
 from bidslin.errors import listing
 from bidslin.notes import grouped
+from bidslin.realign.report import realignment_sections
 from bidslin.report import quality
 from bidslin.report.blocks import STYLE, Link, Section, Text, table_of
 from bidslin.report.contrasts import contrast_section
-from bidslin.report.figure_files import save_figures
+from bidslin.report.figures.files import save_figures
+from bidslin.report.figures.maps import Maps
+from bidslin.report.figures.viewer import viewer_data
 from bidslin.report.findings import Finding, headlines
 from bidslin.report.group import group_section
 from bidslin.report.links import publish, title_of
-from bidslin.report.maps import Maps
 from bidslin.report.methods import lineage, methods_text
-from bidslin.report.realignment import realignment_sections
 from bidslin.report.state import fingerprint
-from bidslin.report.viewer import viewer_data
 from bidslin.scopes import subject_of
 from bidslin.settings.analysis import analysis_named, load_function
 

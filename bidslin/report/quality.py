@@ -24,7 +24,7 @@ from bidslin.report.blocks import (
     picture,
     table_of,
 )
-from bidslin.report.maps import Maps
+from bidslin.report.figures.maps import Maps
 from bidslin.stats.tsnr import CONSTANTS, predict_snr
 
 _MOST_LABELS = 45

@@ -4,9 +4,9 @@ import numpy as np
 
 from bidslin.images.reader import read_series
 from bidslin.report.blocks import BLUE, GREY, Picture, brief, picture, row_of_axes, saved_rows
-from bidslin.report.maps import Maps, place_of
+from bidslin.report.figures.maps import Maps, place_of
 from bidslin.stats.blocks import Array
-from bidslin.stats.clusters import cluster_peaks, label_clusters
+from bidslin.stats.inference.clusters import cluster_peaks, label_clusters
 
 _PEAKS = 3
 # A peak's place, with the response there and its standard error.

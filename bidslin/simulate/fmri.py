@@ -10,7 +10,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bidslin.dataset.confounds import MOTION
+from bidslin.dataset.tables.confounds import MOTION
 from bidslin.derivatives.atomic import write_file, write_text
 from bidslin.images.geometry import Map
 from bidslin.images.nifti import write_gzipped

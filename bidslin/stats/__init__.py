@@ -5,9 +5,9 @@ from typing import Any
 
 # Loaded on first use: numba and scipy are slow to import, and most callers need one of them at most.
 _PUBLIC = {
-    "fit_glm": "glm",
-    "combine_effects": "mixed",
-    "event_regressors": "responses",
+    "fit_glm": "first_level.glm",
+    "combine_effects": "higher_level.mixed",
+    "event_regressors": "first_level.responses",
     "t_to_z": "tails",
     "f_to_z": "tails",
     "percent_signal_change": "units",

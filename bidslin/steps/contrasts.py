@@ -9,13 +9,13 @@ from bidslin.derivatives.results import Output, Result
 from bidslin.design.matrix import Contrast
 from bidslin.images.geometry import Map
 from bidslin.images.series import Budget
-from bidslin.model.run_contrasts import contrast_json
-from bidslin.planning.plan import Detail, Task, contrast_fingerprint
+from bidslin.model.options.run_contrasts import contrast_json
 from bidslin.stats.blocks import Array, in_threads
 from bidslin.stats.covariances import variances_of_sums
 from bidslin.stats.estimate import Estimate
 from bidslin.stats.tails import f_to_z, t_to_z, upper_tail
 from bidslin.stats.units import partial_r_square
+from bidslin.tasks.plan import Detail, Task, contrast_fingerprint
 
 
 def contrast_output(task: Task, contrast: Contrast, estimate: Estimate | None) -> Output:

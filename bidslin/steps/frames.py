@@ -7,16 +7,16 @@ from typing import Any
 
 from bidslin.dataset.entities import Entities, is_native, key_of, parse, sidecar_of
 from bidslin.derivatives.atomic import read_own_json
-from bidslin.derivatives.realigned import realigned_sidecars
 from bidslin.derivatives.records import Record, finished_record
 from bidslin.images.displacement import displacement
 from bidslin.images.geometry import Geometry
 from bidslin.images.series import Series
 from bidslin.images.volume import Volume
 from bidslin.notes import Notes
-from bidslin.planning.plan import Effect, GroupFit, SeriesTask
+from bidslin.realign.folder import realigned_sidecars
 from bidslin.stats.blocks import Array
-from bidslin.steps.inputs import locate
+from bidslin.steps.higher_level.inputs import locate
+from bidslin.tasks.plan import Effect, GroupFit, SeriesTask
 
 _RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
 _SPACES_OF_A_RUN = ("", "func", "bold", "boldref", "epi", "sbref", "run", "orig", "native", "scanner")

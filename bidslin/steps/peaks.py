@@ -9,13 +9,13 @@ from bidslin.derivatives.atomic import columns_of
 from bidslin.design.joint import Curves
 from bidslin.design.matrix import Contrast
 from bidslin.images.geometry import Geometry
-from bidslin.planning.plan import GroupFit
 from bidslin.stats.blocks import Array
-from bidslin.stats.clusters import cluster_peaks, label_clusters
 from bidslin.stats.covariances import variances_of_sums
 from bidslin.stats.estimate import Estimate
-from bidslin.stats.inputs import Inputs
-from bidslin.steps.input_traits import traits_of_inputs
+from bidslin.stats.higher_level.inputs import Inputs
+from bidslin.stats.inference.clusters import cluster_peaks, label_clusters
+from bidslin.steps.higher_level.input_variables import traits_of_inputs
+from bidslin.tasks.plan import GroupFit
 
 _PEAKS = 3
 

@@ -5,28 +5,29 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from bidslin.derivatives import folder, freshness, names
+from bidslin.derivatives import folder, names
 from bidslin.derivatives.atomic import write_text
 from bidslin.derivatives.figures import restore_figures
-from bidslin.derivatives.freshness import Audit, Lane, lane_of
-from bidslin.derivatives.locks import FolderLocks
 from bidslin.derivatives.ownership import report_head, report_path
 from bidslin.derivatives.records import Record, read_records
+from bidslin.derivatives.reruns import freshness
+from bidslin.derivatives.reruns.changes import describe_changes, size_in_words
+from bidslin.derivatives.reruns.collisions import make_room
+from bidslin.derivatives.reruns.freshness import Audit, Lane, lane_of
+from bidslin.derivatives.reruns.locks import FolderLocks
+from bidslin.derivatives.reruns.superseded import Archive, restore, tidy_folders
 from bidslin.derivatives.results import Result
-from bidslin.derivatives.room import make_room
-from bidslin.derivatives.superseded import Archive, restore, tidy_folders
 from bidslin.derivatives.writer import write_result
 from bidslin.errors import Problems
 from bidslin.images.checksums import using_checksums
 from bidslin.notes import Note
-from bidslin.planning.plan import Plan, SeriesTask, Task
+from bidslin.planning.continuing import plan_call
 from bidslin.report import state
 from bidslin.report.links import moving_reports
 from bidslin.scopes import scope_of
 from bidslin.settings import Settings
-from bidslin.steps.changes import describe_changes, size_in_words
-from bidslin.steps.continuing import plan_call
-from bidslin.steps.loading import refuse_demeaned
+from bidslin.steps.first_level.loading import refuse_demeaned
+from bidslin.tasks.plan import Plan, SeriesTask, Task
 
 
 def examine(settings: Settings) -> Plan:

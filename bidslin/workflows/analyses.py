@@ -11,7 +11,7 @@ from nipype.pipeline import engine as pe
 from bidslin.errors import InputError
 from bidslin.interfaces.design import AnalysisDesign
 from bidslin.interfaces.inference import CorrectMaps
-from bidslin.planning.loose import loose_settings, with_absolute_paths
+from bidslin.planning.nipype_inputs.runs import loose_settings, with_absolute_paths
 from bidslin.settings import values
 from bidslin.settings.analysis import DEFAULT_ANALYSIS, Analysis, all_analyses, analysis_named
 from bidslin.workflows.chain import interfaces_of

@@ -12,11 +12,11 @@ from nipype.pipeline import engine as pe
 from bidslin.errors import InputError
 from bidslin.interfaces.base import save
 from bidslin.interfaces.sinks import BuildReport, PrepareFolder
-from bidslin.planning.fingerprints import digest
-from bidslin.planning.plan import GroupFit, Inference, Pooling, Task
 from bidslin.settings import Settings, level_named
 from bidslin.settings.analysis import analysis_named
 from bidslin.steps.preparation import examine, refuse_unfittable
+from bidslin.tasks.fingerprints import digest
+from bidslin.tasks.plan import GroupFit, Inference, Pooling, Task
 from bidslin.workflows import chain
 from bidslin.workflows.resources import Resources, resources_for
 

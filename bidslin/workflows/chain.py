@@ -12,8 +12,8 @@ from bidslin.workflows.resources import Resources
 # The dotted name of each node's function.
 Steps = Mapping[str, str]
 STATISTICS = "bidslin.steps.contrasts.add_statistics"
-HIGHER_LEVEL: Steps = {"fit": "bidslin.steps.higher_level.combine"}
-INFERENCE: Steps = {"inference": "bidslin.steps.inference.infer"}
+HIGHER_LEVEL: Steps = {"fit": "bidslin.steps.higher_level.combining.combine"}
+INFERENCE: Steps = {"inference": "bidslin.steps.inference.correcting.infer"}
 
 
 def interfaces_of(steps: Steps) -> dict[str, Any]:

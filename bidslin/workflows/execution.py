@@ -14,12 +14,12 @@ from typing import Any
 
 from nipype.pipeline import plugins
 
-from bidslin.derivatives.freshness import is_current
 from bidslin.derivatives.records import load_record
+from bidslin.derivatives.reruns.freshness import is_current
 from bidslin.errors import InputError, listing, nearest
-from bidslin.planning.plan import Task
 from bidslin.settings import Settings
 from bidslin.settings.slurm import slurm_request
+from bidslin.tasks.plan import Task
 from bidslin.workflows.base import Batch, init_planned_wf
 from bidslin.workflows.plugin import LocalPlugin
 from bidslin.workflows.stopping import insistent_interrupts, signals_for_workers, stop_jobs

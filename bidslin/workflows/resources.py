@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bidslin.planning.plan import SeriesTask, Task
 from bidslin.settings.analysis import analysis_named
+from bidslin.tasks.plan import SeriesTask, Task
 
 GB = 2**30
 # An interpreter with the libraries loaded: one for the scheduler, one for each worker.

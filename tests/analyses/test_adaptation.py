@@ -10,7 +10,7 @@ from bidslin.analyses.adaptation.report import sections
 from bidslin.cli.simulate import main as simulate
 from bidslin.report.methods import lineage
 from bidslin.simulate.signals import fmri_noise
-from bidslin.stats.glm import FittedNoise
+from bidslin.stats.first_level.glm import FittedNoise
 
 DESIGNS = {"adaptation": ([], "visualAdaptation"), "phase-encoded": (["--cycle-period", 60], "adaptation")}
 

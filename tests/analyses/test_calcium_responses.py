@@ -11,7 +11,7 @@ from bidslin.analyses.calcium.movies import open_movie
 from bidslin.analyses.calcium.region_figures import _scale_bar
 from bidslin.analyses.calcium.registration import why_not_along_z
 from bidslin.errors import InputError
-from bidslin.stats.responses import calcium_response, convolve
+from bidslin.stats.first_level.responses import calcium_response, convolve
 
 ONSETS = np.arange(6.0, 60, 10)
 TIMES = np.arange(130) / 2

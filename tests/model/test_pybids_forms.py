@@ -8,7 +8,7 @@ from bids.variables import BIDSRunVariableCollection, SparseRunVariable
 from bids.variables.entities import RunInfo
 from support import Dataset, assert_close, course, events, run_node
 
-from bidslin.dataset.timing import Timing
+from bidslin.dataset.runs.timing import Timing
 from bidslin.design import transformations
 from bidslin.design.variables import Usage, Variable, VariableLookup, Variables
 from bidslin.errors import InputError

@@ -7,8 +7,8 @@ import pytest
 from support import Dataset, course, events
 
 from bidslin.errors import InputError
-from bidslin.model.run_contrasts import contrasts_by_task
-from bidslin.model.task_events import TaskEvents
+from bidslin.model.options.run_contrasts import contrasts_by_task
+from bidslin.model.options.task_events import TaskEvents
 from bidslin.notes import Notes
 from bidslin.settings import Settings, values
 

@@ -13,12 +13,13 @@ from bidslin.analyses.betaseries.estimators import separate_trials
 from bidslin.errors import InputError
 from bidslin.images.volume import Volume
 from bidslin.simulate.signals import fmri_noise
-from bidslin.stats import event_regressors, fit_glm, noise
+from bidslin.stats import event_regressors, fit_glm
 from bidslin.stats.basis import Basis, variance_inflation
-from bidslin.stats.drift import slow_cosines
-from bidslin.stats.glm import FittedNoise
-from bidslin.stats.noise_order import noise_order
-from bidslin.stats.spectrum import residual_spectra
+from bidslin.stats.first_level import noise
+from bidslin.stats.first_level.drift import slow_cosines
+from bidslin.stats.first_level.glm import FittedNoise
+from bidslin.stats.first_level.noise_order import noise_order
+from bidslin.stats.first_level.spectrum import residual_spectra
 
 GRID = Volume((28, 28, 28), np.diag([3.0, 3.0, 3.0, 1.0]))
 

@@ -11,12 +11,12 @@ from statsmodels.stats.multitest import multipletests
 from support import assert_close
 
 from bidslin.images.volume import Volume
-from bidslin.stats import corrections
-from bidslin.stats.clusters import cluster_mass
-from bidslin.stats.inputs import Inputs
-from bidslin.stats.permutation import PlainStatistic, family_wise_p
-from bidslin.stats.tfce import Enhancer
-from bidslin.stats.weighted_flips import WeightedStatistic
+from bidslin.stats.higher_level.inputs import Inputs
+from bidslin.stats.inference import corrections
+from bidslin.stats.inference.clusters import cluster_mass
+from bidslin.stats.inference.permutation import PlainStatistic, family_wise_p
+from bidslin.stats.inference.tfce import Enhancer
+from bidslin.stats.inference.weighted_flips import WeightedStatistic
 
 GRID = Volume((10, 10, 8), np.eye(4))
 PAIRS = GRID.edges()[0]

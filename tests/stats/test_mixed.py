@@ -12,11 +12,11 @@ from support import assert_close
 
 from bidslin.images.volume import Volume
 from bidslin.stats import combine_effects, t_to_z
-from bidslin.stats.inputs import Inputs
-from bidslin.stats.mixed import Combiner
-from bidslin.stats.reml import between_variance
+from bidslin.stats.higher_level.inputs import Inputs
+from bidslin.stats.higher_level.mixed import Combiner
+from bidslin.stats.higher_level.reml import between_variance
+from bidslin.stats.higher_level.wls import Patterns
 from bidslin.stats.space import data_fwhm
-from bidslin.stats.wls import Patterns
 
 GRID = Volume((30, 30, 30), np.diag([3.0, 3.0, 3.0, 1.0]))
 

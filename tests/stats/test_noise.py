@@ -12,12 +12,13 @@ from surface_support import flat_mesh
 from bidslin.images.surface import Surface
 from bidslin.images.volume import Volume
 from bidslin.simulate.signals import fmri_noise, slow_noise
-from bidslin.stats import ar_kernels, event_regressors, fit_glm, noise
+from bidslin.stats import event_regressors, fit_glm
 from bidslin.stats.basis import Basis
-from bidslin.stats.decoys import added_t, check_decoys, make_decoys
-from bidslin.stats.drift import fast_cosines, slow_cosines
-from bidslin.stats.glm import FittedNoise
-from bidslin.stats.gls import AddedColumns
+from bidslin.stats.first_level import ar_kernels, noise
+from bidslin.stats.first_level.decoys import added_t, check_decoys, make_decoys
+from bidslin.stats.first_level.drift import fast_cosines, slow_cosines
+from bidslin.stats.first_level.glm import FittedNoise
+from bidslin.stats.first_level.gls import AddedColumns
 from bidslin.stats.variances import dof_of_log_variance
 
 GRID = Volume((20, 20, 20), np.diag([3.0, 3.0, 3.0, 1.0]))

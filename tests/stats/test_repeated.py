@@ -12,15 +12,15 @@ from scipy import linalg, stats
 from statsmodels.stats.multivariate import test_mvmean as hotelling
 from support import assert_close
 
-from bidslin.stats import repeated
-from bidslin.stats.arrangements import permute_within
 from bidslin.stats.contraction import contract
-from bidslin.stats.correlated import CorrelatedCombiner, CorrelatedSet
 from bidslin.stats.covariances import pack, unpack, variances_of_sums, wald_statistic
-from bidslin.stats.inputs import Inputs
-from bidslin.stats.permutation import family_wise_p
-from bidslin.stats.repeated import RepeatedCombiner
-from bidslin.stats.repeated_flips import RepeatedStatistic
+from bidslin.stats.higher_level import repeated
+from bidslin.stats.higher_level.correlated import CorrelatedCombiner, CorrelatedSet
+from bidslin.stats.higher_level.inputs import Inputs
+from bidslin.stats.higher_level.repeated import RepeatedCombiner
+from bidslin.stats.inference.arrangements import permute_within
+from bidslin.stats.inference.permutation import family_wise_p
+from bidslin.stats.inference.repeated_flips import RepeatedStatistic
 
 IN_R = json.loads(Path(__file__).with_name("repeated_in_r.json").read_text())
 VISITS = np.linalg.cholesky([[1, 0.8, 0.3], [0.8, 1, 0.75], [0.3, 0.75, 2.25]])

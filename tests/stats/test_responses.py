@@ -9,7 +9,7 @@ from support import assert_close
 
 from bidslin.errors import InputError
 from bidslin.stats import event_regressors, f_to_z, fit_glm, partial_r_square, percent_signal_change, t_to_z
-from bidslin.stats.responses import response_basis
+from bidslin.stats.first_level.responses import response_basis
 
 TIMES = 0.9 + 2.0 * np.arange(200)
 ONSETS = np.cumsum(np.random.default_rng(0).uniform(5, 25, 22))

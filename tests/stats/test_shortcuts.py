@@ -9,11 +9,12 @@ from support import assert_close, dense_gls
 
 from bidslin.images.volume import FWHM_PER_SD, Volume
 from bidslin.simulate.signals import fmri_noise
-from bidslin.stats import corrections, f_to_z, t_to_z
+from bidslin.stats import f_to_z, t_to_z
 from bidslin.stats.basis import Basis
 from bidslin.stats.covariances import inverse
-from bidslin.stats.glm import FittedNoise
-from bidslin.stats.gls import trimmed
+from bidslin.stats.first_level.glm import FittedNoise
+from bidslin.stats.first_level.gls import trimmed
+from bidslin.stats.inference import corrections
 
 TASK = [0, 2, 3]
 

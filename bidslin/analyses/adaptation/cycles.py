@@ -4,7 +4,7 @@ import numpy as np
 
 from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array
-from bidslin.stats.gls import Block
+from bidslin.stats.first_level.gls import Block
 
 
 def tested_amplitudes(block: Block, tested: Array, others: Array | None) -> tuple[Array, Array]:

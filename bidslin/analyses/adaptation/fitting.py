@@ -13,10 +13,10 @@ from bidslin.images.series import Budget
 from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array
 from bidslin.stats.estimate import Estimate
-from bidslin.stats.gls import Block
+from bidslin.stats.first_level.gls import Block
 from bidslin.steps.contrasts import contrast_output
-from bidslin.steps.first_level import Fitted, estimate_contrasts, fit_noise, run_result
-from bidslin.steps.left_out import warn_of_lost
+from bidslin.steps.first_level.fitting import Fitted, estimate_contrasts, fit_noise, run_result
+from bidslin.steps.first_level.unusable_volumes import warn_of_lost
 
 _RESPONSIVE_SHARE = 0.01
 

@@ -18,19 +18,19 @@ from bidslin.analyses.adaptation.blocks import (
     brief_conditions,
     within_blocks,
 )
-from bidslin.dataset.confounds import confound_kind
 from bidslin.dataset.entities import label
 from bidslin.dataset.labels import with_label
-from bidslin.dataset.run import Run
+from bidslin.dataset.runs.run import Run
+from bidslin.dataset.tables.confounds import confound_kind
 from bidslin.design.matrix import Column, Contrast, Design
 from bidslin.design.trials import Trial, regressor, single_response, trials_of
 from bidslin.errors import InputError
 from bidslin.model.schema import INTERCEPT
-from bidslin.planning.conditions import study_spellings
-from bidslin.planning.plan import RunFit, Task
-from bidslin.planning.runs import OpenRun, RunGroup, RunPlanner
-from bidslin.stats import drift
+from bidslin.planning.first_level.conditions import study_spellings
+from bidslin.planning.first_level.runs import OpenRun, RunGroup, RunPlanner
 from bidslin.stats.blocks import Array
+from bidslin.stats.first_level import drift
+from bidslin.tasks.plan import RunFit, Task
 
 _FEWEST_VOLUMES = 6
 TESTS = {"adaptation": (1.0, -1.0), "first": (1.0, 0.0), "last": (0.0, 1.0), "mean": (0.5, 0.5)}

@@ -11,7 +11,7 @@ from bidslin.dataset.entities import stem
 from bidslin.derivatives.atomic import as_numbers
 from bidslin.derivatives.records import Record
 from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, Section, brief, picture, row_of_axes
-from bidslin.report.maps import Maps
+from bidslin.report.figures.maps import Maps
 
 _MOST_PANELS = 4
 _COHERENT = 0.35

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bidslin.stats.blocks import Array
-from bidslin.stats.glm import FittedNoise
-from bidslin.stats.gls import AddedColumns, Block
+from bidslin.stats.first_level.glm import FittedNoise
+from bidslin.stats.first_level.gls import AddedColumns, Block
 
 
 def separate_trials(fitted: FittedNoise, trials: Array, condition_weights: Array) -> tuple[Array, Array]:

@@ -10,8 +10,8 @@ from bidslin.derivatives.atomic import columns_of
 from bidslin.derivatives.results import Output, Result
 from bidslin.images.geometry import Map
 from bidslin.images.series import Budget
-from bidslin.steps.first_level import fit_noise, run_result
-from bidslin.steps.left_out import warn_of_lost
+from bidslin.steps.first_level.fitting import fit_noise, run_result
+from bidslin.steps.first_level.unusable_volumes import warn_of_lost
 
 
 def fit_betaseries(task: BetaseriesFit, budget: Budget, out_dir: Path) -> Result:

@@ -7,14 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from bidslin.analyses.betaseries import BetaseriesOptions
-from bidslin.dataset.run import Run
+from bidslin.dataset.runs.run import Run
 from bidslin.design.matrix import Column
 from bidslin.design.trials import Trial, regressor, single_response, trials_of
 from bidslin.errors import InputError
 from bidslin.model.schema import INTERCEPT
-from bidslin.planning.plan import RunFit, Task
-from bidslin.planning.runs import RunGroup, RunPlanner
+from bidslin.planning.first_level.runs import RunGroup, RunPlanner
 from bidslin.stats.blocks import Array
+from bidslin.tasks.plan import RunFit, Task
 
 # Of its full height, the least that a trial's response must reach within the run.
 _LEAST_SEEN = 0.1

@@ -11,8 +11,8 @@ from bidslin.design.trials import Trial, regressor
 from bidslin.errors import InputError
 from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array
-from bidslin.stats.glm import FittedNoise
-from bidslin.stats.responses import calcium_response
+from bidslin.stats.first_level.glm import FittedNoise
+from bidslin.stats.first_level.responses import calcium_response
 from bidslin.stats.tails import t_to_z, upper_tail
 
 

@@ -10,11 +10,11 @@ from bidslin.derivatives.atomic import as_numbers, columns_of
 from bidslin.derivatives.records import finished_record
 from bidslin.derivatives.results import Output, Result
 from bidslin.images.series import Budget
-from bidslin.planning.plan import Pooling
 from bidslin.report.methods.words import counted
 from bidslin.stats.blocks import Array
 from bidslin.stats.tails import t_critical, t_to_z, upper_tail
-from bidslin.steps.loading import notes_for
+from bidslin.steps.first_level.loading import notes_for
+from bidslin.tasks.plan import Pooling
 
 _METHODS = (
     "Each animal was summarised by its mean effect over all regions, "

@@ -9,16 +9,16 @@ import numpy as np
 
 from bidslin.analyses.calcium import CalciumOptions
 from bidslin.analyses.calcium.movies import open_movie, require_extra
-from bidslin.dataset.events import check_events
-from bidslin.dataset.evidence import why_no_events
-from bidslin.dataset.run import Run
-from bidslin.dataset.timing import Metadata, Timing, numbers, read_timing
+from bidslin.dataset.runs.cross_checks import why_no_events
+from bidslin.dataset.runs.run import Run
+from bidslin.dataset.runs.timing import Metadata, Timing, numbers, read_timing
+from bidslin.dataset.tables.events import check_events
 from bidslin.design.run_variables import run_variables
 from bidslin.design.trials import Trial, trials_of
 from bidslin.errors import InputError
-from bidslin.planning.plan import Task
-from bidslin.planning.runs import RunPlanner
-from bidslin.stats.noise_order import noise_order
+from bidslin.planning.first_level.runs import RunPlanner
+from bidslin.stats.first_level.noise_order import noise_order
+from bidslin.tasks.plan import Task
 
 _MICROMETRES = {"um": 1.0, "µm": 1.0, "μm": 1.0, "mm": 1000.0, "nm": 0.001}
 

@@ -9,8 +9,8 @@ from bidslin.analyses.calcium.planning import CalciumFit
 from bidslin.design.trials import regressor
 from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array
-from bidslin.stats.glm import FittedNoise
-from bidslin.stats.responses import calcium_response
+from bidslin.stats.first_level.glm import FittedNoise
+from bidslin.stats.first_level.responses import calcium_response
 
 # An average runs from this long before the onset until the response has decayed to under 1 %.
 _SECONDS_BEFORE, _DECAY_TIMES_AFTER = 1.0, 5

@@ -30,8 +30,8 @@ from bidslin.images.series import Budget
 from bidslin.notes import Notes
 from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array
-from bidslin.stats.quality import lag_one_correlation
-from bidslin.steps.loading import notes_for
+from bidslin.stats.first_level.quality import lag_one_correlation
+from bidslin.steps.first_level.loading import notes_for
 
 _TEMPLATE_FRAMES = 30
 _TEMPLATE_BYTES = 2**27

@@ -5,8 +5,11 @@ from bidslin.settings.analysis import Analysis
 ANALYSIS = Analysis(
     name="glm",
     summary="Fit a general linear model to each run.",
-    plan="bidslin.planning.runs.plan_glm",
-    steps={"fit": "bidslin.steps.first_level.fit_run", "contrasts": "bidslin.steps.contrasts.add_statistics"},
+    plan="bidslin.planning.first_level.runs.plan_glm",
+    steps={
+        "fit": "bidslin.steps.first_level.fitting.fit_run",
+        "contrasts": "bidslin.steps.contrasts.add_statistics",
+    },
     combines_runs="meta",
     takes_contrasts=True,
     labels_files=False,

@@ -11,9 +11,9 @@ from bidslin.derivatives.records import Record, finished_record
 from bidslin.derivatives.results import Output, Result
 from bidslin.errors import InputError, listing
 from bidslin.images.series import Budget
-from bidslin.planning.plan import Pooling
 from bidslin.report.methods.words import counted
-from bidslin.steps.loading import notes_for
+from bidslin.steps.first_level.loading import notes_for
+from bidslin.tasks.plan import Pooling
 
 _METHODS = (
     "Dice and contrast indices of {} were tested over their pooled voxels, "

@@ -13,15 +13,15 @@ from bidslin.analyses.linearity.signals import band_coordinates, detrend, null_p
 from bidslin.errors import InputError
 from bidslin.images.series import Series
 from bidslin.notes import Notes
-from bidslin.stats import noise
 from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array, block_width, map_blocks, spans
-from bidslin.stats.clusters import label_clusters, without_small_clusters
-from bidslin.stats.corrections import fdr
-from bidslin.stats.glm import FittedNoise
-from bidslin.stats.noise_order import noise_order
-from bidslin.stats.quality import lag_one_correlation
-from bidslin.stats.responses import convolve, response_basis
+from bidslin.stats.first_level import noise
+from bidslin.stats.first_level.glm import FittedNoise
+from bidslin.stats.first_level.noise_order import noise_order
+from bidslin.stats.first_level.quality import lag_one_correlation
+from bidslin.stats.first_level.responses import convolve, response_basis
+from bidslin.stats.inference.clusters import label_clusters, without_small_clusters
+from bidslin.stats.inference.corrections import fdr
 
 _NULL_SOURCES = 2048
 _PLAINLY_AUTOCORRELATED = 0.1

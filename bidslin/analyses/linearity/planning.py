@@ -11,11 +11,11 @@ from bidslin.analyses.linearity import LinearityOptions
 from bidslin.analyses.linearity.durations import nominal_durations
 from bidslin.dataset.anatomy import NO_MESH
 from bidslin.dataset.entities import GEOMETRY, key_of, shared, stem
-from bidslin.dataset.run import Run
+from bidslin.dataset.runs.run import Run
 from bidslin.design.trials import Trial, trials_of
 from bidslin.errors import InputError, listing, nearest
-from bidslin.planning.plan import SeriesTask, Task
-from bidslin.planning.runs import OpenRun, RunGroup, RunPlanner
+from bidslin.planning.first_level.runs import OpenRun, RunGroup, RunPlanner
+from bidslin.tasks.plan import SeriesTask, Task
 
 _PAPER_LEAD_IN = 90.0
 # Lin et al. kept 12 to 26 voxels for four stimuli, which is at least three for each.

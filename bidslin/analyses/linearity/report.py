@@ -9,7 +9,7 @@ from bidslin.analyses.linearity.voxels import read_voxels, snr_rows, summary_row
 from bidslin.dataset.entities import stem
 from bidslin.derivatives.records import Record
 from bidslin.report.blocks import Picture, Section, Table, Text, cell, saved_rows, table_of
-from bidslin.report.maps import Maps
+from bidslin.report.figures.maps import Maps
 
 _LINEAR = "In a linear system the dashed predictions meet the solid line."
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from bidslin.stats.blocks import Array
-from bidslin.stats.corrections import holm
+from bidslin.stats.inference.corrections import holm
 
 BySubject = Mapping[str, Array]
 Row = dict[str, Any]

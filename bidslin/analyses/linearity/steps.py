@@ -21,7 +21,7 @@ from bidslin.images.geometry import Map
 from bidslin.images.series import Budget, Series
 from bidslin.notes import Notes
 from bidslin.stats.blocks import Array, block_width, map_blocks
-from bidslin.steps.loading import load, notes_for, percent_scale
+from bidslin.steps.first_level.loading import load, notes_for, percent_scale
 
 # Enough for a quantile as central as the chance level of Dice.
 _NULLS_FOR_DICE = 10_000

@@ -13,8 +13,8 @@ from bidslin.design.joint import Curves
 from bidslin.design.transformations.operands import DENSE_RATE, Operands, transformation
 from bidslin.design.variables import Variable, Variables
 from bidslin.errors import InputError
-from bidslin.stats import responses
 from bidslin.stats.blocks import Array
+from bidslin.stats.first_level import responses
 
 Rate = Annotated[float, Field(gt=0, le=1e6)] | Literal["TR", "tr"]
 Edge = Literal[

@@ -11,11 +11,11 @@ from bidslin.dataset.entities import natural
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import write_text
 from bidslin.derivatives.records import Record, load_record, read_records
+from bidslin.realign.methods import realignment_sentences
 from bidslin.report.methods.data import data_sentences, left_out
 from bidslin.report.methods.first_level import model_sentences
 from bidslin.report.methods.higher_level import combination_sentences, describe_negative_variance
 from bidslin.report.methods.inference import atlas_references, describe_correction, inference_sentences
-from bidslin.report.methods.realignment import realignment_sentences
 from bidslin.report.methods.references import REFERENCES, bibtex
 from bidslin.report.methods.words import merged
 from bidslin.settings import LEVELS

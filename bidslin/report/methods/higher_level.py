@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from bidslin.derivatives.calls import call_of
 from bidslin.derivatives.records import Record
+from bidslin.derivatives.reruns.calls import call_of
 from bidslin.design.matrix import as_sum
 from bidslin.report.methods.design import weight_rows
 from bidslin.report.methods.words import counted, joined, span

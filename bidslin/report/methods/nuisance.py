@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from bidslin.dataset.confounds import MOTION, confound_kind
 from bidslin.dataset.entities import ACQUISITION
+from bidslin.dataset.tables.confounds import MOTION, confound_kind
 from bidslin.report.methods.words import counted, joined, span
 
 Facts = Mapping[str, Any]

@@ -1,0 +1,1 @@
+"""Finding effect and variance maps that were made elsewhere."""

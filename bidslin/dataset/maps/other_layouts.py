@@ -1,0 +1,98 @@
+"""Maps without BIDS names: FSL's, SPM's, or those that a table lists."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+
+from bidslin.dataset.entities import File, covers, label, natural, stem
+from bidslin.dataset.labels import LONGEST_STEM, distinct_spellings, short_label, with_label
+from bidslin.dataset.maps.fsl import find_fsl_maps
+from bidslin.dataset.maps.spm import find_spm_maps
+from bidslin.dataset.maps.statmaps import StoredMaps, chosen_files
+from bidslin.dataset.maps.table import read_map_table
+from bidslin.dataset.runs.finding import Filters, resolve_subjects
+from bidslin.errors import InputError, Problems
+from bidslin.notes import Notes
+
+_SIGNS = {">": " gt ", "<": " lt ", "-": " minus ", "+": " plus ", "&": " and "}
+
+
+def _with_distinct_labels(maps: Sequence[StoredMaps], source: Path) -> list[StoredMaps]:
+    """Spell out the signs in names such as `a>b` and `a<b`, which would else be one contrast."""
+    by_label: dict[str, set[str]] = {}
+    for stored in maps:
+        by_label.setdefault(label(stored.name), set()).add(stored.name)
+    renamed = {}
+    for names in by_label.values():
+        for name in sorted(names):
+            spelled = " ".join(name.translate(str.maketrans(_SIGNS)).split())
+            renamed[name] = spelled if len(names) > 1 else name
+    subjects: dict[str, set[str]] = {}
+    for stored in maps:
+        subjects.setdefault(renamed[stored.name], set()).add(stored.entities["sub"])
+    for first, second in combinations(subjects, 2):
+        # Unless a subject has both, they may be two spellings of one contrast.
+        if subjects[first].isdisjoint(subjects[second]) and label(first) == label(second):
+            raise InputError(
+                f"{source}: the contrasts '{first}' and '{second}' would have the same file names. Give "
+                "--from-maps a table of the maps, with one spelling for each contrast."
+            )
+    longest = max((len(stem(stored.entities)) for stored in maps), default=0)
+    room = LONGEST_STEM - longest - len("_contrast-_design")
+    titles = {
+        name: with_label(name, short_label(spelled) if len(label(spelled)) > room else label(spelled))
+        for name, spelled in distinct_spellings(subjects).items()
+    }
+    return [replace(stored, name=titles[renamed[stored.name]]) for stored in maps]
+
+
+def find_other_maps(source: Path, out_dir: Path, notes: Notes) -> list[StoredMaps]:
+    """All the maps that a table lists, or that FSL or SPM left in a folder."""
+    if source.is_dir():
+        of_fsl, of_spm = find_fsl_maps(source, out_dir, notes), find_spm_maps(source, out_dir, notes)
+        if of_fsl and of_spm:
+            raise InputError(
+                f"{source}: holds results of both FSL and SPM, which scale effects differently. "
+                "Give the folder of one of them."
+            )
+        maps = of_fsl or of_spm
+    else:
+        maps = read_map_table(source, notes)
+    maps.sort(key=lambda stored: natural(stem(stored.entities)))
+    return _with_distinct_labels(maps, source)
+
+
+def _refuse_repeats(maps: Sequence[StoredMaps]) -> None:
+    """Refuse two maps of one contrast that may hold the same data."""
+    by_contrast: dict[tuple[str, str], list[StoredMaps]] = {}
+    for stored in maps:
+        by_contrast.setdefault((stored.entities["sub"], stored.name), []).append(stored)
+    problems = Problems()
+    for (subject, name), members in by_contrast.items():
+        for first, second in combinations(members, 2):
+            if covers(first.entities, second.entities) or covers(second.entities, first.entities):
+                problems.add(
+                    f"{first.where} and {second.where} are both contrast '{name}' of sub-{subject}, and no "
+                    "session, task or run tells them apart. Remove one, or give each its session, task or "
+                    "run in a table for --from-maps."
+                )
+                break
+    problems.check()
+
+
+def select_maps(
+    maps: Sequence[StoredMaps], source: Path, asked: Sequence[object], filters: Filters
+) -> list[StoredMaps]:
+    """The maps of the chosen subjects that pass the filters."""
+    known = list(dict.fromkeys(stored.entities["sub"] for stored in maps))
+    subjects = set(resolve_subjects(asked, known, source) or known)
+    files = [
+        File(stored.paths["effect"][0], {**stored.entities, "contrast": label(stored.name)}, "statmap", "")
+        for stored in maps
+        if stored.entities["sub"] in subjects
+    ]
+    paths = {file.path for file in chosen_files(files, filters, source)}
+    chosen = [stored for stored in maps if stored.paths["effect"][0] in paths]
+    _refuse_repeats(chosen)
+    return chosen

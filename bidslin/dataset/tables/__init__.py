@@ -1,0 +1,1 @@
+"""Reading events, confounds and covariates."""

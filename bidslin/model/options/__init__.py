@@ -1,0 +1,1 @@
+"""Building a Stats Model from options, or writing options into one."""

@@ -1,0 +1,1 @@
+"""Planning the fits of sessions, subjects and groups."""

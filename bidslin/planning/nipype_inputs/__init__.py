@@ -1,0 +1,1 @@
+"""Planning from the files that a Nipype node is given."""

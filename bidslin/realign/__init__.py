@@ -1,0 +1,1 @@
+"""`--realign`: motion correction of raw runs, from its mathematics to its report."""

@@ -1,0 +1,88 @@
+"""The graphs of realignment."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.utility import IdentityInterface
+from nipype.pipeline import engine as pe
+
+from bidslin.images.reader import read_header
+from bidslin.realign.interfaces import RUN_OUTPUTS, MakeReference, PlanRealignment, RealignRun
+from bidslin.realign.planning import Realignment, Reference
+
+# A run is held as float32, before and after resampling, with room for one more copy.
+_BYTES_PER_VALUE = 12
+
+
+def init_realign_wf(
+    *, out_dir: str | Path | None = None, num_threads: int = 1, mem_gb: float = 4.0, name: str = "realign_wf"
+) -> Any:
+    """Align one subject's raw runs to one reference, and that to the T1w image.
+
+    `inputnode` takes `bold_files` and `repetition_time`; optionally `slice_timing`, `slice_axis`,
+    `dummy_scans`, `reference_file` (a run; by default the first) and `t1w_file`. Dummy scans are realigned
+    and kept, but stay out of each run's own reference and of the slice-timing correction.
+
+    `outputnode` has `bold_files`,
+    `mask_files`, `confounds_files`, `transform_files` and `start_times`, with an entry for each run, and the
+    reference volume as `reference_file`. They are written to `out_dir`/derivatives/realigned.
+    """
+    inputs = [
+        "bold_files",
+        "repetition_time",
+        "slice_timing",
+        "slice_axis",
+        "dummy_scans",
+        "reference_file",
+        "t1w_file",
+    ]
+    outputs = [*RUN_OUTPUTS, "start_times"]
+    inputnode = pe.Node(IdentityInterface(fields=inputs, mandatory_inputs=False), name="inputnode")
+    inputnode.inputs.slice_axis = 2
+    inputnode.inputs.dummy_scans = 0
+    plan = pe.Node(PlanRealignment(), name="plan", mem_gb=0.2)
+    if out_dir is not None:
+        plan.inputs.out_dir = str(Path(out_dir).absolute())
+    reference = pe.Node(MakeReference(), name="reference", mem_gb=min(mem_gb, 1.0))
+    realign = pe.MapNode(
+        RealignRun(num_threads=num_threads), ["job"], name="realign", n_procs=num_threads, mem_gb=mem_gb
+    )
+    outputnode = pe.Node(IdentityInterface(fields=[*outputs, "reference_file"]), name="outputnode")
+    workflow = pe.Workflow(name=name)
+    workflow.connect(
+        [
+            (inputnode, plan, [(field, field) for field in inputs]),
+            (plan, reference, [("reference", "reference"), ("root", "root")]),
+            (plan, realign, [("jobs", "job")]),
+            (reference, realign, [("root", "root")]),
+            (reference, outputnode, [("reference_file", "reference_file")]),
+            (realign, outputnode, [(field, field) for field in outputs]),
+        ]
+    )
+    return workflow
+
+
+def init_planned_realign_wf(
+    *, jobs: Sequence[Realignment], root: Path, work_dir: Path, n_cpus: int, mem_gb: float
+) -> Any:
+    """Build the command's graph: a node for each reference, and after it `run_<n>` for the nth job."""
+    workflow = pe.Workflow(name="realign_wf", base_dir=str(work_dir))
+    threads = max(1, n_cpus // len(jobs))
+    references: dict[Reference, Any] = {}
+    links = []
+    for number, job in enumerate(jobs):
+        if job.reference not in references:
+            interface = MakeReference(reference=job.reference, root=str(root))
+            references[job.reference] = pe.Node(interface, name=f"reference_{number}", mem_gb=min(mem_gb, 1))
+        header = read_header((job.bold,))
+        needed = 0.3 + _BYTES_PER_VALUE * header.geometry.size * header.n_volumes / 2**30
+        node = pe.Node(
+            RealignRun(job=job, num_threads=threads),
+            name=f"run_{number}",
+            n_procs=threads,
+            mem_gb=min(mem_gb, needed),
+        )
+        links.append((references[job.reference], node, [("root", "root")]))
+    workflow.connect(links)
+    return workflow

@@ -1,0 +1,1 @@
+"""Drawing maps on brains, and saving the pictures."""

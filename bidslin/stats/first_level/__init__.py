@@ -1,0 +1,1 @@
+"""The model of one time series: responses, noise, and generalised least squares."""

@@ -1,0 +1,1 @@
+"""Combining the estimates of runs or subjects by fixed and mixed effects."""

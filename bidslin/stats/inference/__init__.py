@@ -1,0 +1,1 @@
+"""Corrections for the number of tests, clusters, and permutation."""

@@ -1,0 +1,1 @@
+"""Combining runs, sessions or subjects."""

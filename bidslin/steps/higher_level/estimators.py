@@ -1,0 +1,118 @@
+"""Reading a higher level's inputs, and fitting them by the estimator that their dependence calls for."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bidslin.images.geometry import Geometry
+from bidslin.images.reader import read_series
+from bidslin.images.series import Budget
+from bidslin.images.store import Store, new_store
+from bidslin.stats.basis import Basis
+from bidslin.stats.blocks import Array, in_threads
+from bidslin.stats.covariances import pack, packed_indices, unpack
+from bidslin.stats.higher_level.correlated import CorrelatedCombiner, CorrelatedSet
+from bidslin.stats.higher_level.inputs import Inputs
+from bidslin.stats.higher_level.mixed import Combination, Combiner
+from bidslin.stats.higher_level.repeated import RepeatedCombiner
+from bidslin.steps.higher_level.inputs import InputMaps, read_inputs
+from bidslin.tasks.plan import PLAIN_MEAN, GroupFit
+
+# Contrasts whose correlation matrix has a smaller eigenvalue follow from each other, as a, b and a - b do.
+_LEAST_EIGENVALUE = 1e-4
+
+
+def _kept(values: Array, budget: Budget) -> Store:
+    store = new_store(len(values), values.shape[1], budget.memory_bytes, budget.folder)
+    store[0 : len(values)] = values
+    return store
+
+
+def _joint_sets(
+    maps: Sequence[InputMaps], size: int, geometry: Geometry, budget: Budget
+) -> list[CorrelatedSet]:
+    """Each input's effects are one set."""
+
+    def read(index: int) -> CorrelatedSet:
+        covariance = read_series(maps[index].paths["covariance"], geometry)
+        return CorrelatedSet(index * size + np.arange(size), _kept(covariance, budget))
+
+    return in_threads(read, range(len(maps)), budget.threads)
+
+
+def _set_of_contrasts(
+    task: GroupFit, maps: Sequence[InputMaps], members: Sequence[int], geometry: Geometry, budget: Budget
+) -> CorrelatedSet:
+    """Some contrasts of one fit, with their part of the covariance that it stored."""
+    rows = np.array(members)
+    if len(members) == 1:
+        return CorrelatedSet(rows, _kept(maps[members[0]].read_rows("variance", geometry, 1), budget))
+    paths, names = maps[members[0]].covariance
+    chosen = [names.index(task.inputs[member].contrast) for member in members]
+    places = unpack(np.arange(len(packed_indices(len(names))[0]))[:, None])
+    covariance = read_series(paths, geometry)[pack(places[np.ix_(chosen, chosen)])[:, 0]]
+    sample = unpack(covariance[:, [np.argmax(covariance[0])]].astype(float))[..., 0]
+    errors = np.sqrt(np.diag(sample)) + 1e-100
+    is_regular = np.linalg.eigvalsh(sample / np.outer(errors, errors))[0] > _LEAST_EIGENVALUE
+    # Weighting by the covariance would take contrasts that share a design row for equal ones.
+    has_own_rows = Basis(task.design.matrix[rows]).rank == len(rows)
+    return CorrelatedSet(rows, _kept(covariance, budget), bool(is_regular and has_own_rows))
+
+
+def _plain_means(
+    task: GroupFit, maps: Sequence[InputMaps], geometry: Geometry, budget: Budget
+) -> tuple[Inputs, Combination]:
+    """Unweighted estimates, which have no variance."""
+    effects_alone = [replace(own, paths={"effect": own.paths["effect"]}) for own in maps]
+    inputs = read_inputs(effects_alone, geometry, budget, with_percent=False)
+    # Fixed effects with equal weights are plain means, even of a single input.
+    combiner = Combiner(inputs, task.design.matrix, "fixed", threads=budget.threads)
+    fitted = combiner.fit({contrast.name: contrast.weights(task.design) for contrast in task.contrasts})
+    estimates = {name: replace(estimate, variance=None) for name, estimate in fitted.estimates.items()}
+    return inputs, Combination(estimates, fitted.count, PLAIN_MEAN)
+
+
+def fit_inputs(
+    task: GroupFit, maps: Sequence[InputMaps], geometry: Geometry, budget: Budget
+) -> tuple[Inputs, Combination]:
+    """Read the inputs, and estimate the task's contrasts."""
+    if task.method == PLAIN_MEAN:
+        return _plain_means(task, maps, geometry, budget)
+    size, design = task.n_components, task.design.matrix
+    is_joint = task.inputs[0].joint is not None
+    contrasts = {contrast.name: contrast.weights(task.design) for contrast in task.contrasts}
+    has_covariances = bool(task.correlated) or (is_joint and not task.units)
+    share = 2 / (size + 5) if has_covariances else 1.0
+    inputs = read_inputs(
+        maps,
+        geometry,
+        replace(budget, memory_bytes=share * budget.memory_bytes),
+        with_percent=task.has_percent,
+        n_components=size,
+    )
+    if task.units:
+        repeated = RepeatedCombiner(inputs, design, np.array(task.units), task.method, budget.threads)
+        return inputs, repeated.fit(contrasts, geometry.space, task.variance_smoothing)
+    if not has_covariances:
+        combiner = Combiner(
+            inputs,
+            design,
+            task.method,
+            sandwich=task.sandwich,
+            moderated=task.moderated,
+            threads=budget.threads,
+        )
+        return inputs, combiner.fit(contrasts, geometry.space, task.variance_smoothing)
+    for_each = replace(budget, memory_bytes=(1 - share) * budget.memory_bytes / len(task.correlated or maps))
+    if not is_joint:
+        sets = [_set_of_contrasts(task, maps, members, geometry, for_each) for members in task.correlated]
+        return inputs, CorrelatedCombiner(inputs, sets, design, budget.threads).fit(contrasts)
+    # The design applies to each of the effects alike.
+    identity = np.eye(size)
+    sets = _joint_sets(maps, size, geometry, for_each)
+    correlated = CorrelatedCombiner(inputs, sets, np.kron(design, identity), budget.threads)
+    combination = correlated.fit(
+        {name: np.kron(rows, identity) for name, rows in contrasts.items()}, joint=True
+    )
+    return inputs, replace(combination, count=combination.count // size)

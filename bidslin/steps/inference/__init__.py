@@ -1,0 +1,1 @@
+"""Correcting a finished fit's maps, and tabulating what survives."""

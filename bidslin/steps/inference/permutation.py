@@ -1,0 +1,248 @@
+"""Family-wise corrected p-values for one contrast of a group, by permutation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from bidslin.derivatives.records import Record
+from bidslin.derivatives.results import Output
+from bidslin.design.matrix import Contrast
+from bidslin.errors import InputError
+from bidslin.images.geometry import Geometry, Map
+from bidslin.images.series import Budget
+from bidslin.notes import Notes
+from bidslin.stats.blocks import Array
+from bidslin.stats.inference.arrangements import Arrangements
+from bidslin.stats.inference.clusters import cluster_mass
+from bidslin.stats.inference.corrections import critical_value, share_at_least, toward_tail
+from bidslin.stats.inference.permutation import PermutedStatistic, PlainStatistic, null_maxima, split_design
+from bidslin.stats.inference.repeated_flips import RepeatedStatistic
+from bidslin.stats.inference.weighted_flips import WeightedStatistic
+from bidslin.stats.tails import f_to_z, t_critical, t_to_z
+from bidslin.steps.higher_level.inputs import locate, read_inputs, stack
+from bidslin.tasks.plan import GroupFit, Inference
+
+# A subject's share in a contrast, which is a little under one over the size of its group.
+_MOST_LEVERAGE = 0.15
+_WEIGHTING = {"mixed": "mixed-effects weighted", "fixed": "inverse-variance weighted", "ols": "unweighted"}
+
+
+def _in_every_input(fit: GroupFit, tested: Geometry, record: Record, notes: Notes) -> Geometry:
+    """The tested features that no input lacks: only those can be permuted."""
+    if "count" not in record.maps():
+        return tested
+    complete = record.read("count", tested)[tested.mask] == len(fit.inputs)
+    if not complete.any():
+        raise InputError(
+            f"{notes.where}: no {tested.element} is in every input, so none can be permuted. "
+            "Use --correction fdr."
+        )
+    if not complete.all():
+        notes.warn(
+            f"{(~complete).sum()} {tested.element}(s) that some inputs lack are left out of the "
+            "permutation test"
+        )
+    return tested.keep(complete)
+
+
+def _is_within_blocks(fit: GroupFit, contrast: Contrast, blocks: Array) -> bool:
+    """Whether a contrast compares single inputs mostly within blocks, so that they can trade places there."""
+    if fit.units or len({effect.entities.get("sub") for effect in fit.inputs}) < len(fit.inputs):
+        return False
+    tested, _ = split_design(fit.design.matrix, contrast.weights(fit.design))
+    between = 0.0
+    for block in np.unique(blocks):
+        rows = tested[blocks == block]
+        between += len(rows) * (rows.mean(axis=0) ** 2).sum()
+    return bool(between <= tested.shape[1] / 2)
+
+
+def _flipped_units(task: Inference, fit: GroupFit) -> tuple[Array, bool]:
+    """A label for each input, by which signs are flipped, and whether these are the user's blocks."""
+    blocks = np.array(task.blocks)
+    if task.blocks:
+        indicators = (blocks == block for block in set(task.blocks))
+        # Where the design gives each block its own mean, nothing is left that its subjects share.
+        if not all(fit.design.basis.spans(indicator.astype(float)) for indicator in indicators):
+            return blocks, True
+    return np.array(fit.units or [effect.entities.get("sub", "") for effect in fit.inputs]), False
+
+
+def _statistic(
+    task: Inference, contrast: Contrast, geometry: Geometry, record: Record, budget: Budget
+) -> tuple[PermutedStatistic, str]:
+    """What is permuted, and its description."""
+    fit = task.fit
+    letter = contrast.test
+    assert isinstance(fit, GroupFit)
+    maps = [locate(effect, record.out_dir) for effect in fit.inputs]
+    units, are_blocks = _flipped_units(task, fit)
+    test = (fit.design.matrix, contrast.weights(fit.design), units, task.permutations or 0, task.seed or 0)
+    if task.blocks and not fit.inputs[0].joint and _is_within_blocks(fit, contrast, np.array(task.blocks)):
+        effects = stack(maps, ["effect"], geometry, budget)["effect"]
+        within = PlainStatistic(effects, *test, blocks=np.array(task.blocks))
+        return within, f"ordinary least-squares {letter} of the effects"
+    if are_blocks or fit.units or fit.inputs[0].joint:
+        repeated = RepeatedStatistic(
+            read_inputs(maps, geometry, budget, with_percent=False, n_components=fit.n_components),
+            *test,
+            method=fit.method,
+            space=geometry.space,
+            fwhm=fit.variance_smoothing,
+            threads=budget.threads,
+        )
+        if are_blocks or fit.repeated_in not in ("", "subject"):
+            repeated.arrangements = replace(repeated.arrangements, scheme="sign flips of whole blocks")
+        return repeated, f"weighted {letter} (studentised by its CR2 sandwich variance)"
+    if fit.method == "ols" and not fit.sandwich:
+        effects = stack(maps, ["effect"], geometry, budget)["effect"]
+        return PlainStatistic(effects, *test), f"ordinary least-squares {letter} of the effects"
+    statistic = WeightedStatistic(
+        read_inputs(maps, geometry, budget, with_percent=False),
+        *test,
+        method=fit.method,
+        sandwich=fit.sandwich,
+        space=geometry.space,
+        fwhm=fit.variance_smoothing,
+        threads=budget.threads,
+    )
+    studentiser = "HC2 sandwich variance" if statistic.uses_sandwich else "weighted residuals"
+    return statistic, f"{_WEIGHTING[fit.method]} {letter} (studentised by its {studentiser})"
+
+
+def _scores(
+    task: Inference, statistic: PermutedStatistic, geometry: Geometry, output: Output
+) -> dict[str, Callable[[Array], Array]]:
+    """The ways to score a map. The voxels' own heights are always among them."""
+    scores: dict[str, Callable[[Array], Array]] = {"voxel": np.abs}
+    if task.correction == "cluster":
+        level = task.cluster_threshold or 0.0
+        if statistic.is_f:
+            threshold = special.fdtri(statistic.n_rows, statistic.dof, 1 - level)
+        else:
+            threshold = t_critical(level / 2 if task.tail == "both" else level, statistic.dof)
+        scores["cluster"] = partial(cluster_mass, threshold=float(threshold), pairs=geometry.edges()[0])
+        output.metadata["ClusterFormingP"] = level
+    elif task.correction == "tfce":
+        from bidslin.stats.inference.tfce import Enhancer
+
+        extent_power = 1.0 if geometry.kind != "volume" else 0.5
+        enhance = Enhancer(geometry.edges()[0], geometry.n_features, extent_power)
+        scores["tfce"] = (lambda f: enhance(np.sqrt(f))) if statistic.is_f else enhance
+        output.metadata["TFCE"] = {"E": extent_power, "H": 2}
+    return scores
+
+
+def _restricted(
+    score: Callable[[Array], Array], searched: Array | slice, tail: str
+) -> Callable[[Array], Array]:
+    """The same score, of the `searched` features alone and of the values in this tail."""
+
+    def restricted(values: Array) -> Array:
+        values = values[searched]
+        if tail != "both":
+            values = np.maximum(toward_tail(values, tail), 0)
+        return score(values)
+
+    return restricted
+
+
+def _threshold_metadata(
+    task: Inference, statistic: PermutedStatistic, null: Array, two_sided: bool
+) -> dict[str, float]:
+    """What a voxel's permuted statistic must exceed, and its z where the z map is of that same statistic."""
+    assert isinstance(task.fit, GroupFit)
+    if task.correction != "voxel" or statistic.arrangements.smallest_p(two_sided) > task.alpha:
+        return {}
+    critical = critical_value(null, task.alpha)
+    metadata = {"ThresholdStatistic": critical}
+    if isinstance(statistic, PlainStatistic) and task.fit.method == "ols" and not task.fit.sandwich:
+        if statistic.is_f:
+            metadata["ThresholdZ"] = float(f_to_z(critical, statistic.n_rows, statistic.dof))
+        else:
+            metadata["ThresholdZ"] = float(t_to_z(critical, statistic.dof))
+    return metadata
+
+
+def _warn_of_few_subjects(
+    task: Inference, contrast: Contrast, arrangements: Arrangements, two_sided: bool, notes: Notes
+) -> None:
+    assert isinstance(task.fit, GroupFit)
+    design = task.fit.design
+    tested, nuisance = split_design(design.matrix, contrast.weights(design))
+    leverage = (tested**2).sum(axis=1)
+    is_flipped = arrangements.are_flips
+    involved = {
+        effect.entities.get("sub") for effect, share in zip(task.fit.inputs, leverage) if share > 1e-9
+    }
+    n_tails = 2 if two_sided else 1
+    if arrangements.smallest_p(two_sided) > task.alpha:
+        notes.warn(f"with only {len(arrangements.signs)} arrangements no p can reach {task.alpha:g}")
+    elif is_flipped and n_tails * 0.5 ** len(involved) > task.alpha:
+        notes.warn(
+            f"contrast '{contrast.name}' rests on {len(involved)} subjects, so no p can reach {task.alpha:g}"
+        )
+    elif (
+        nuisance.size
+        and not task.fit.repeated_in
+        and len(np.unique(leverage.round(6))) < len(leverage) / 2
+        and leverage.max() > _MOST_LEVERAGE
+    ):
+        notes.warn(
+            f"contrast '{contrast.name}' rests on a group of fewer than six subjects; if that group varies "
+            "more than the others, the corrected p-values are too small"
+        )
+
+
+def permute(
+    task: Inference,
+    contrast: Contrast,
+    estimated: Geometry,
+    tested: Geometry,
+    record: Record,
+    budget: Budget,
+    output: Output,
+    notes: Notes,
+) -> tuple[Array, Array]:
+    """Corrected p-values and the permuted statistic, at the features of `tested`.
+
+    `tested` is the part of `estimated` that the search mask holds.
+    Where an input is missing they are 1 and 0. `output` gets the test's description.
+    """
+    assert isinstance(task.fit, GroupFit)
+    geometry = _in_every_input(task.fit, tested, record, notes)
+    measured = geometry
+    searched: Array | slice = slice(None)
+    if task.search_mask and task.fit.method == "mixed" and task.fit.variance_smoothing:
+        # The variance is smoothed across the search mask's border, as it was in the fit.
+        measured = _in_every_input(task.fit, estimated, record, Notes())
+        searched = geometry.mask[measured.mask]
+    statistic, description = _statistic(task, contrast, measured, record, budget)
+    tail = "both" if statistic.is_f else task.tail
+    scores = {}
+    for name, score in _scores(task, statistic, geometry, output).items():
+        scores[name] = _restricted(score, searched, tail)
+    observed, nulls = null_maxima(statistic, scores, budget.threads)
+    p_by_score = {name: share_at_least(nulls[name], score(observed)) for name, score in scores.items()}
+    output.metadata |= _threshold_metadata(task, statistic, nulls["voxel"], tail == "both")
+    arrangements = statistic.arrangements
+    output.metadata |= {
+        "PermutedStatistic": description,
+        "Scheme": arrangements.scheme,
+        "Arrangements": len(arrangements.signs),
+        "Exhaustive": arrangements.exhaustive,
+        "Seed": task.seed,
+    }
+    if task.blocks:
+        output.metadata["ExchangeabilityBlocks"] = task.block_name
+    _warn_of_few_subjects(task, contrast, arrangements, tail == "both", notes)
+
+    def spread(values: Array, outside: float) -> Array:
+        return geometry.spread(values, outside)[tested.mask]
+
+    if task.correction != "voxel":
+        output.maps["pVoxelFWE"] = Map(spread(p_by_score["voxel"], 1), 1.0, "p value")
+    return spread(p_by_score[task.correction], 1), spread(observed[searched], 0)

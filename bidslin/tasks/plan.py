@@ -1,0 +1,443 @@
+"""The Plan: every fit that a call stands for, resolved before any is run."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, ClassVar
+
+from bidslin.dataset.entities import Entities, label, stem
+from bidslin.dataset.maps.statmaps import StoredMaps
+from bidslin.dataset.runs.timing import Timing
+from bidslin.design.joint import Joint
+from bidslin.design.matrix import Contrast, Design
+from bidslin.images.geometry import Geometry, Paths
+from bidslin.images.regions import Atlas, Regions
+from bidslin.images.search_mask import SearchMask
+from bidslin.images.series import Source
+from bidslin.notes import Note
+from bidslin.realign.planning import Realignment
+from bidslin.scopes import scope_of
+from bidslin.settings.analysis import DEFAULT_ANALYSIS
+from bidslin.stats.blocks import Array
+from bidslin.tasks.call import Call
+from bidslin.tasks.fingerprints import digest
+
+# The method of a subject's fit whose inputs have no variances. It gives effects alone.
+PLAIN_MEAN = "mean"
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A t or pass contrast, or the effects of a `joint` F contrast, on its way to the next node.
+
+    It comes from the task with key `task`, or is `stored` elsewhere.
+    """
+
+    entities: Entities
+    contrast: str
+    fingerprint: str
+    geometry: Geometry = field(compare=False)
+    has_percent: bool = field(compare=False)
+    n_features: int = field(compare=False)
+    task: str | None = field(default=None, compare=False)
+    stored: StoredMaps | None = field(default=None, compare=False)
+    joint: Joint | None = field(default=None, compare=False)
+    # Whether its fit stores its covariance with the other contrasts that the next node takes with it.
+    has_covariance: bool = field(default=False, compare=False)
+    has_variance: bool = field(default=True, compare=False)
+    # Whether it is stored elsewhere, or was made from effects that are.
+    is_from_maps: bool = field(default=False, compare=False)
+
+    @property
+    def name(self) -> str:
+        """Its entities and contrast, as in a file name."""
+        return stem({**self.entities, "contrast": label(self.contrast)})
+
+
+class Detail(IntEnum):
+    """How many of a contrast's maps there are. Each step includes those before it."""
+
+    NOTHING = 0
+    EFFECTS = 1  # what the next level combines
+    TESTS = 2  # what inference and reports read
+    ALL = 3
+
+
+@dataclass(frozen=True)
+class Minimal:
+    """By contrast: what a task writes, and what is kept once the tasks that read it have finished."""
+
+    written: Mapping[str, Detail]
+    kept: Mapping[str, Detail]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """One unit of work that is either current in OUT_DIR or done again.
+
+    Its fingerprint is made of the fields that compare, and of each of its classes' `revision`. Raise that
+    number whenever a change to the method, or to a field's default, changes the results.
+    `call` is the id of the Call that planned it, and `archive` names the folder for what is in its way.
+    Unless `minimal` is set, all its outputs are written.
+    """
+
+    model: str = field(compare=False)
+    node: str
+    level: str
+    entities: Entities
+    analysis: str = DEFAULT_ANALYSIS
+    group_name: str = field(default="", compare=False)
+    call: str = field(default="", compare=False)
+    archive: str = field(default="", compare=False)
+    minimal: Minimal | None = field(default=None, compare=False)
+    fingerprint: str = field(default="", compare=False)
+
+    @property
+    def kind(self) -> str:
+        """`fit` or `inference`."""
+        return "fit"
+
+    @property
+    def key(self) -> str:
+        """The name by which its record, and the tasks that need it, know it."""
+        key = f"node-{label(self.node)}_{stem(self.entities)}_{self.analysis}-{self.kind}"
+        return f"{key}@{self.group_name}" if self.group_name else key
+
+    @property
+    def scope(self) -> str:
+        """The subject or group analysis that it belongs to."""
+        return scope_of(self.subject, self.group_name)
+
+    @property
+    def subject(self) -> str | None:
+        """Its subject's label, if it has a single subject."""
+        return self.entities.get("sub")
+
+    @property
+    def needs(self) -> Mapping[str, Mapping[str, str]]:
+        """The tasks that this one reads, by key.
+
+        Each has the fingerprints of the contrasts that are read, or under "" that of the whole task.
+        """
+        return {}
+
+    @property
+    def images(self) -> list[Path]:
+        """The time series that it reads."""
+        return []
+
+    @property
+    def data_bytes(self) -> float:
+        """The size of the data that it holds at once, unless they are spilled to disk."""
+        return 0.0
+
+    @property
+    def working_bytes(self) -> float:
+        """The memory that it needs besides its data."""
+        return 0.0
+
+    def sealed(self) -> Any:
+        """A copy with its fingerprint filled in."""
+        return dataclasses.replace(self, fingerprint=digest(self))
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """A run as a fit sees it."""
+
+    source: Source
+    timing: Timing
+    name: str = field(compare=False)
+    tables: tuple[Path, ...] = field(default=(), compare=False)
+    displacement: Array | None = None
+    field_strength: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesTask(Task):
+    """A task that reads runs. With `find_head` there is no brain mask, and one is computed."""
+
+    revision: ClassVar[int] = 2
+    runs: tuple[RunFacts, ...]
+    geometry: Geometry
+    masks: tuple[Paths, ...] = ()
+    find_head: bool = False
+    smoothing: float = 0.0
+    n_features: int = field(default=0, compare=False)
+
+    @property
+    def images(self) -> list[Path]:
+        return [path for run in self.runs for path in run.source.paths]
+
+    @property
+    def data_bytes(self) -> float:
+        n_volumes = sum(len(run.timing.starts) for run in self.runs)
+        return 4.0 * self.n_features * n_volumes
+
+    @property
+    def working_bytes(self) -> float:
+        # GIFTI is decoded whole, beside its text; CIFTI is transposed in large pieces.
+        reading = {"surface": 2.2 * self.data_bytes / len(self.runs), "grayordinates": 2**27}
+        return 48.0 * self.geometry.size + 400.0 * self.n_features + reading.get(self.geometry.kind, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunFit(SeriesTask):
+    """A first-level general linear model, of one run or of several joined.
+
+    `together` names the t contrasts that a later node combines, so that their covariance is stored.
+    `basis_fingerprint` is that of the fit without these, its contrasts and its residuals.
+    """
+
+    revision: ClassVar[int] = 1
+    design: Design
+    contrasts: tuple[Contrast, ...]
+    noise_order: int
+    noise_model: str = field(default="auto", compare=False)
+    scaling: str = "voxel"
+    atlas: Atlas | None = None
+    aggregate: str = "none"
+    residuals: bool = False
+    together: tuple[str, ...] = ()
+    # The response, filter and confounds in words, for the methods text.
+    described: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    basis_fingerprint: str = field(default="", compare=False)
+
+    @property
+    def working_bytes(self) -> float:
+        n_maps = 12 * len(self.contrasts) + _joint_maps(self.contrasts) + len(self.together) ** 2
+        return super().working_bytes + 4.0 * self.n_features * n_maps
+
+    def sealed(self) -> Any:
+        basis = digest(dataclasses.replace(self, contrasts=(), residuals=False, together=()))
+        fingerprint = digest(basis, self.contrasts, self.residuals, self.together)
+        return dataclasses.replace(self, basis_fingerprint=basis, fingerprint=fingerprint)
+
+
+def _joint_maps(contrasts: Sequence[Contrast]) -> int:
+    """How many maps the joint contrasts add: effects, their covariance, and the response with its error."""
+    count = 0
+    for contrast in contrasts:
+        if joint := contrast.joint:
+            size = len(joint.effects)
+            count += size + size * (size + 1) // 2 + (2 * len(joint.curves.times) if joint.curves else 0)
+    return count
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupFit(Task):
+    """Effects combined: runs within a session or subject, or subjects.
+
+    Inputs are independent, unless `units` or `correlated` says otherwise. `units` labels each input with
+    the independent unit that it belongs to, for a sandwich over those; `repeated_in` is what a unit is
+    called if it has several inputs. `correlated` lists the sets of inputs whose covariance is stored, for
+    fixed effects.
+    """
+
+    revision: ClassVar[int] = 1
+    inputs: tuple[Effect, ...]
+    geometry: Geometry
+    design: Design
+    contrasts: tuple[Contrast, ...]
+    method: str
+    variance_smoothing: float = 0.0
+    sandwich: bool = False
+    moderated: bool = True
+    masks: tuple[Paths, ...] = ()
+    units: tuple[str, ...] = ()
+    repeated_in: str = field(default="", compare=False)
+    correlated: tuple[tuple[int, ...], ...] = ()
+    basis_fingerprint: str = field(default="", compare=False)
+
+    @property
+    def n_features(self) -> int:
+        """An estimate of the number of features that any input has, for planning memory."""
+        largest = max(effect.n_features for effect in self.inputs)
+        return min(self.geometry.size, int(1.15 * largest))
+
+    @property
+    def n_components(self) -> int:
+        """How many effects each input has."""
+        joint = self.inputs[0].joint
+        return len(joint.effects) if joint else 1
+
+    @property
+    def has_variances(self) -> bool:
+        """Whether every input has a map of its variance."""
+        return all(effect.has_variance for effect in self.inputs)
+
+    @property
+    def has_percent(self) -> bool:
+        """Whether every input has a map of percent signal change."""
+        return all(effect.has_percent for effect in self.inputs)
+
+    @property
+    def needs(self) -> Mapping[str, Mapping[str, str]]:
+        found: dict[str, dict[str, str]] = {}
+        for effect in self.inputs:
+            if effect.task:
+                found.setdefault(effect.task, {})[effect.contrast] = effect.fingerprint
+        return found
+
+    @property
+    def data_bytes(self) -> float:
+        maps_per_input = 3 if self.has_percent else 2  # effect, variance and percent change
+        if self.inputs[0].joint:
+            size = self.n_components
+            maps_per_input = 2 * size if self.units else 2 * size + size * (size + 1) // 2
+        n_covariances = sum(len(members) * (len(members) + 1) // 2 for members in self.correlated)
+        return 4.0 * self.n_features * (n_covariances + len(self.inputs) * maps_per_input)
+
+    @property
+    def working_bytes(self) -> float:
+        per_feature = 400.0 + 80 * len(self.contrasts) + 8 * _joint_maps(self.contrasts)
+        per_input = 64_000  # its description, and its row in the blocks of several threads
+        return 48.0 * self.geometry.size + self.n_features * per_feature + len(self.inputs) * per_input
+
+    def sealed(self) -> Any:
+        basis = digest(dataclasses.replace(self, contrasts=()))
+        return dataclasses.replace(self, basis_fingerprint=basis, fingerprint=digest(basis, self.contrasts))
+
+
+def contrast_fingerprint(fit: Any, contrast: Contrast) -> str:
+    """The fingerprint of one contrast of a fit.
+
+    Adding or changing one contrast leaves what was built on the others current.
+    """
+    return digest(fit.basis_fingerprint, contrast)
+
+
+def result_geometry(fit: RunFit | GroupFit) -> Geometry:
+    """The geometry of a fit's maps: the atlas's regions if it aggregates, and else its data's."""
+    if isinstance(fit, RunFit) and fit.atlas:
+        return Regions(fit.atlas.names)
+    return fit.geometry
+
+
+def effects_of(fit: RunFit | GroupFit) -> list[Effect]:
+    """The contrasts that a fit hands to the next node."""
+    has_percent = fit.has_percent if isinstance(fit, GroupFit) else fit.scaling != "none"
+    entities = {key: value for key, value in fit.entities.items() if key != "contrast"}
+    geometry = result_geometry(fit)
+    size = min(fit.n_features, geometry.size)
+    return [
+        Effect(
+            entities=entities,
+            contrast=contrast.name,
+            fingerprint=contrast_fingerprint(fit, contrast),
+            geometry=geometry,
+            has_percent=has_percent and not contrast.joint,
+            n_features=size,
+            task=fit.key,
+            joint=contrast.joint,
+            has_covariance=contrast.name in getattr(fit, "together", ()),
+            has_variance=not (isinstance(fit, GroupFit) and fit.method == PLAIN_MEAN),
+            is_from_maps=isinstance(fit, GroupFit) and all(effect.is_from_maps for effect in fit.inputs),
+        )
+        for contrast in fit.contrasts
+        if contrast.is_handed_on
+    ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inference(Task):
+    """The correction of one fit's maps for multiple comparisons.
+
+    It covers all contrasts, or `only` some. `blocks` labels each input's exchangeability block.
+    `tail` is the sign that t tests look for, and a `search_mask` restricts where they look.
+    """
+
+    revision: ClassVar[int] = 2
+    fit: RunFit | GroupFit = field(compare=False)
+    fit_fingerprint: str
+    correction: str
+    alpha: float
+    cluster_threshold: float | None = None
+    permutations: int | None = None
+    seed: int | None = None
+    atlas: Atlas | None = None
+    uses_default_atlas: bool = False
+    tail: str = "both"
+    min_cluster_size: int | None = None
+    search_mask: SearchMask | None = None
+    only: tuple[str, ...] = ()
+    blocks: tuple[str, ...] = ()
+    block_name: str = field(default="", compare=False)
+
+    @property
+    def kind(self) -> str:
+        return "inference"
+
+    @property
+    def needs(self) -> Mapping[str, Mapping[str, str]]:
+        return {self.fit.key: {"": self.fit_fingerprint}}
+
+    @property
+    def data_bytes(self) -> float:
+        if not self.permutations:
+            return 0.0
+        assert isinstance(self.fit, GroupFit)
+        return 8.0 * self.fit.n_features * len(self.fit.inputs) * self.fit.n_components
+
+    @property
+    def working_bytes(self) -> float:
+        per_feature = 1000.0 if self.permutations else 300.0
+        return 24.0 * self.fit.geometry.size + self.fit.n_features * per_feature
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooling(Task):
+    """The group level of an analysis that pools tables or voxels rather than maps on one grid."""
+
+    revision: ClassVar[int] = 1
+    members: Mapping[str, str]
+
+    @property
+    def needs(self) -> Mapping[str, Mapping[str, str]]:
+        return {key: {"": fingerprint} for key, fingerprint in self.members.items()}
+
+
+@dataclass
+class Plan:
+    """All the tasks of a command, with the calls and notes that go with them.
+
+    `tasks` come after those that they need. `seen` names the images that were considered, fitted or not.
+    `checksums` are those of large inputs that OUT_DIR does not yet know, and `announcements` are for the
+    console. While any `realignments` are due, the tasks are incomplete: designs need the runs' motion.
+    """
+
+    calls: list[Call] = field(default_factory=list)
+    tasks: list[Task] = field(default_factory=list)
+    notes: dict[str, list[Note]] = field(default_factory=dict)
+    subjects: list[str] = field(default_factory=list)
+    seen: set[str] = field(default_factory=set)
+    checksums: dict[str, str] = field(default_factory=dict)
+    announcements: list[str] = field(default_factory=list)
+    realignments: list[Realignment] = field(default_factory=list)
+
+    @property
+    def fits(self) -> list[Any]:
+        """The tasks other than inference."""
+        return [task for task in self.tasks if task.kind == "fit"]
+
+    @property
+    def scopes(self) -> list[str]:
+        """The subjects and group analyses that have tasks, in order."""
+        return list(dict.fromkeys(task.scope for task in self.tasks))
+
+    @property
+    def all_notes(self) -> list[Note]:
+        """The notes of all its models."""
+        return [note for notes in self.notes.values() for note in notes]
+
+    def extend(self, other: "Plan") -> None:
+        """Add another plan's calls, tasks, notes, subjects and seen images to this one."""
+        self.calls += other.calls
+        self.tasks += other.tasks
+        for model, notes in other.notes.items():
+            self.notes.setdefault(model, []).extend(notes)
+        self.subjects = list(dict.fromkeys([*self.subjects, *other.subjects]))
+        self.seen |= other.seen
+        self.realignments += other.realignments
