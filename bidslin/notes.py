@@ -7,14 +7,20 @@ from typing import Literal
 from bidslin.errors import listing
 
 Kind = Literal["skipped", "warning", "note"]
+# What a note is about, for code that has to know. Nothing reads a note's message.
+Topic = Literal["", "left out", "inestimable", "repeated measures"]
 
 
 @dataclass(frozen=True)
 class Note:
+    """One remark. `reason` is why a run or a subject was left out, as a paper would give it."""
+
     kind: Kind
     where: str
     message: str
     subject: str | None = None
+    topic: Topic = ""
+    reason: str = ""
 
     def __str__(self) -> str:
         return f"{self.where}: {self.message}" if self.where else self.message
@@ -31,14 +37,18 @@ class Notes:
     def about(self, where: str, subject: str | None = None) -> "Notes":
         return Notes(where, subject, self._found)
 
-    def skip(self, message: str) -> None:
-        self.add(Note("skipped", self.where, message, self.subject))
+    def skip(self, message: str, topic: Topic = "") -> None:
+        self.add(Note("skipped", self.where, message, self.subject, topic))
 
-    def warn(self, message: str) -> None:
-        self.add(Note("warning", self.where, message, self.subject))
+    def leave_out(self, message: str, reason: str) -> None:
+        """Record that a whole run or subject is skipped, which the methods text reports with `reason`."""
+        self.add(Note("skipped", self.where, message, self.subject, "left out", reason))
 
-    def tell(self, message: str) -> None:
-        self.add(Note("note", self.where, message, self.subject))
+    def warn(self, message: str, topic: Topic = "") -> None:
+        self.add(Note("warning", self.where, message, self.subject, topic))
+
+    def tell(self, message: str, topic: Topic = "") -> None:
+        self.add(Note("note", self.where, message, self.subject, topic))
 
     def add(self, *notes: Note) -> None:
         self._found.update(dict.fromkeys(notes))

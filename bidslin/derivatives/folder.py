@@ -13,7 +13,6 @@ from bidslin import __version__
 from bidslin.dataset.text import read_json
 from bidslin.derivatives import FORMAT_VERSION, names
 from bidslin.derivatives.atomic import (
-    columns_of,
     json_text,
     partial_files,
     read_own_table,
@@ -121,7 +120,8 @@ def write_logs(
     for scope in scopes:
         subject = subject_of(scope)
         listed = [*general, *by_subject.get(subject, [])] if subject else dict.fromkeys(notes)
-        table = columns_of(map(asdict, listed), ("kind", "subject", "where", "message"))
+        columns = ("kind", "subject", "where", "message")
+        table = {column: [getattr(note, column) for note in listed] for column in columns}
         write_text(settings.out_dir / names.log(scope, "notes.tsv", model), table_text(table))
         path = settings.out_dir / names.log(scope, "settings.json", model)
         # A subject's log says how it is fitted for everyone, which a named analysis does not decide.

@@ -195,7 +195,8 @@ def write_result(out_dir: Path, result: Result, threads: int = 1) -> Path:
     if getattr(result.geometry, "has_mean_mesh", False):
         facts["MeanMesh"] = True
     files_written = result.written | dict(zip(map(str, writers), sizes))
-    content: dict[str, Any] = {"Outputs": outputs, "Facts": facts, "Notes": list(map(astuple, result.notes))}
+    notes = [astuple(note)[: None if note.topic else 4] for note in result.notes]
+    content: dict[str, Any] = {"Outputs": outputs, "Facts": facts, "Notes": notes}
     if result.task.minimal:
         content["Holds"] = result.task.minimal.written
     return write_record(out_dir, result.task, files_written, **content)

@@ -18,6 +18,22 @@ from bidslin.notes import Note
 from bidslin.settings.analysis import load_function
 from bidslin.tasks.fingerprints import digest
 
+# A user's work folder may hold items that an earlier release pickled. These classes have moved since.
+_MOVED = {
+    "StoredMaps": "bidslin.dataset.maps.statmaps",
+    "Timing": "bidslin.dataset.runs.timing",
+    "GivenMaps": "bidslin.planning.nipype_inputs.designs",
+    **dict.fromkeys(
+        ("Effect", "GroupFit", "RunFacts", "RunFit", "Inference", "Pooling", "Detail", "Minimal"),
+        "bidslin.tasks.plan",
+    ),
+}
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        return super().find_class(_MOVED.get(name, module) if module.startswith("bidslin.") else module, name)
+
 
 def save(path: Path, items: Iterable[Any]) -> str:
     """Pickle one item at a time, so that a batch needs no more memory than its largest."""
@@ -34,7 +50,7 @@ def load(path: str, delete: bool) -> Iterator[Any]:
         if stream.peek(1)[:1] not in (pickle.PROTO, b""):
             raise InputError(f"{path}: is not the out_file of a step. Connect that to in_file.")
         while stream.peek(1):
-            yield pickle.load(stream)
+            yield _Unpickler(stream).load()
     if delete:
         # Emptied, not removed: Nipype checks that a node's inputs still exist.
         Path(path).write_bytes(b"")

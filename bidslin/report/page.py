@@ -15,7 +15,6 @@ from bidslin.derivatives.folder import ignore_figures, read_notes
 from bidslin.derivatives.records import Record, load_record, read_records
 from bidslin.errors import listing
 from bidslin.notes import grouped
-from bidslin.realign.report import realignment_sections
 from bidslin.report import quality
 from bidslin.report.blocks import STYLE, Link, Section, Text, table_of
 from bidslin.report.contrasts import contrast_section
@@ -185,7 +184,7 @@ def _content(out_dir: Path, scope: str) -> dict[str, Any]:
     if of_runs:
         sections.append(_single_runs_section(of_runs))
     sections += _fit_sections(in_scope, below, is_group)
-    sections += realignment_sections(out_dir, below, is_group)
+    sections += load_function("bidslin.realign.report.realignment_sections")(out_dir, below, is_group)
     sections.append(_methods_section(out_dir, scope, below))
     return {
         "title": title_of(scope),

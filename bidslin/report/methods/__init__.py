@@ -11,7 +11,6 @@ from bidslin.dataset.entities import natural
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import write_text
 from bidslin.derivatives.records import Record, load_record, read_records
-from bidslin.realign.methods import realignment_sentences
 from bidslin.report.methods.data import data_sentences, left_out
 from bidslin.report.methods.first_level import model_sentences
 from bidslin.report.methods.higher_level import combination_sentences, describe_negative_variance
@@ -19,7 +18,7 @@ from bidslin.report.methods.inference import atlas_references, describe_correcti
 from bidslin.report.methods.references import REFERENCES, bibtex
 from bidslin.report.methods.words import merged
 from bidslin.settings import LEVELS
-from bidslin.settings.analysis import all_analyses
+from bidslin.settings.analysis import all_analyses, load_function
 
 __all__ = ["describe_correction", "describe_negative_variance", "lineage", "methods_text", "write_methods"]
 
@@ -68,7 +67,7 @@ def _model_paragraphs(model: str, records: Sequence[Record]) -> list[str]:
         f"Data were analysed with bidslin {__version__} (model '{model}'), "
         "built on Nipype (Gorgolewski et al. 2011)."
     ]
-    opening += realignment_sentences(records)
+    opening += load_function("bidslin.realign.methods.realignment_sentences")(records)
     by_node: dict[str, list[str]] = {}
     element = "voxel"
     for (node, _), stage in stages.items():
