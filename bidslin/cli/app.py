@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from bidslin.cli import console
-from bidslin.cli.realignment import describe_realignments, plan_again, realign_runs
+from bidslin.cli.prerequisites import announce, describe_prerequisites, plan_again, run_prerequisites
 from bidslin.dataset.entities import stem
 from bidslin.dataset.runs.finding import resolve_subjects
 from bidslin.derivatives import folder
@@ -140,14 +140,15 @@ def run(settings: Settings, examined: Callable[[], Plan]) -> int:
         return _reports_only(settings)
     plan = examined()
     told: set[Note] = set()
-    if jobs := list(dict.fromkeys(plan.realignments)):
-        told.update(plan.all_notes)
-        remarks = [*plan.announcements, *console.summarise(plan.all_notes, everything=settings.verbosity > 0)]
+    while plan.prerequisites:
+        notes = [note for note in plan.all_notes if note not in told]
+        remarks = [*plan.announcements, *console.summarise(notes, everything=settings.verbosity > 0)]
+        told.update(notes)
         if settings.dry_run:
-            print("\n".join([*remarks, describe_realignments(settings, jobs)]))
+            print("\n".join([*remarks, describe_prerequisites(plan)]))
             return 0
-        _tell(settings, *remarks, f"{counted(len(jobs), 'run')} to realign.")
-        if not realign_runs(settings, jobs):
+        _tell(settings, *remarks, announce(plan))
+        if not run_prerequisites(settings, plan):
             return 1
         plan = plan_again(settings, plan)
     if settings.dry_run:

@@ -5,31 +5,23 @@ import textwrap
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from itertools import chain
-from pathlib import Path
 from typing import NamedTuple
 
 from bidslin.cli.compact import compact_names, subjects_in
 from bidslin.dataset.entities import stem
-from bidslin.dataset.runs.timing import Timing
 from bidslin.derivatives.reruns.changes import describe_changes
 from bidslin.derivatives.reruns.freshness import audit
 from bidslin.design.matrix import as_sum
 from bidslin.errors import counted, listing
 from bidslin.notes import Note
 from bidslin.settings import Settings
-from bidslin.tasks.plan import GroupFit, Inference, Plan, RunFit, SeriesTask, Task
+from bidslin.tasks.plan import Fit, Plan, RunFacts, Task
 from bidslin.workflows.base import batches_of
 from bidslin.workflows.resources import PROCESS_GB
 
 _MOST_VARIANTS = 3
 _MOST_DIFFERENCES = 8
 _MOST_NAMES = 6
-
-
-class _Run(NamedTuple):
-    name: str
-    timing: Timing
-    path: Path
 
 
 class _Fact(NamedTuple):
@@ -58,21 +50,16 @@ def _span(counts: Collection[int], noun: str) -> str:
     return f"{min(counts)} to {max(counts)} {noun}s"
 
 
-def _runs_of(tasks: Sequence[Task]) -> list[_Run]:
+def _runs_of(tasks: Sequence[Task]) -> list[RunFacts]:
     """The runs that the tasks read, each once."""
     found = {}
     for task in tasks:
-        runs = []
-        if isinstance(task, SeriesTask):
-            runs = [_Run(run.name, run.timing, run.source.paths[0]) for run in task.runs]
-        if hasattr(task, "timing"):
-            runs = [_Run(stem(task.entities), task.timing, task.images[0])]
-        for run in runs:
-            found[run.name, run.path, len(run.timing.starts), run.timing.start_time] = run
+        for run in task.series:
+            found[run.name, run.source.paths[0], len(run.timing.starts), run.timing.start_time] = run
     return list(found.values())
 
 
-def _timing(runs: Sequence[_Run]) -> str:
+def _timing(runs: Sequence[RunFacts]) -> str:
     """Describe the timing of runs that differ at most in length."""
     timing = runs[0].timing
     source = timing.source
@@ -87,14 +74,14 @@ def _without_file(source: str) -> str:
     return re.sub(r" in .*\.json", " in each run's sidecar", source)
 
 
-def _runs(runs: Sequence[_Run], everything: bool) -> Iterator[str]:
+def _runs(runs: Sequence[RunFacts], everything: bool) -> Iterator[str]:
     """Name every run, under the timing that it shares with others."""
     if everything:
         for run in runs:
-            yield f"  {run.name}: {_timing([run])}\n      {run.path}"
+            yield f"  {run.name}: {_timing([run])}\n      {run.source.paths[0]}"
         return
     has_few_lengths = len({len(run.timing.starts) for run in runs}) <= _MOST_VARIANTS
-    alike: dict[tuple[object, ...], list[_Run]] = {}
+    alike: dict[tuple[object, ...], list[RunFacts]] = {}
     for run in runs:
         timing = run.timing
         length = len(timing.starts) if has_few_lengths else None
@@ -104,34 +91,18 @@ def _runs(runs: Sequence[_Run], everything: bool) -> Iterator[str]:
         yield f"  {counted(len(members), 'run')}: {_timing(members)}"
         yield _wrapped("; ".join(compact_names(run.name for run in members)), 4)
     if runs:
-        yield f"  The first file: {runs[0].path}"
+        yield f"  The first file: {runs[0].source.paths[0]}"
 
 
 def _facts(task: Task) -> Iterator[_Fact]:
     """Describe a fit's method and contrasts."""
-    if isinstance(task, RunFit):
-        noise = f"AR({task.noise_order})" if task.noise_order else "OLS"
-        if task.find_head:
-            mask = "computed"
-        elif task.masks:
-            mask = "given"
-        else:
-            mask = "none"
-        yield _Fact(f"{noise}, smoothing {task.smoothing:g} mm, scaling {task.scaling}, mask {mask}")
-    if isinstance(task, GroupFit):
-        yield _Fact(f"{task.method} effects over {counted(len(task.inputs), 'input')}")
-        if task.repeated_in:
-            yield _Fact(f"a random intercept for each of {counted(len(set(task.units)), task.repeated_in)}")
-    if isinstance(task, RunFit | GroupFit):
+    yield from map(_Fact, task.summary())
+    if isinstance(task, Fit):
         for contrast in task.contrasts:
             weights = "; ".join(map(as_sum, contrast.rows))
             yield _Fact(
                 f"contrast {contrast.name} ({contrast.test}): {weights}", contrast.name, contrast.description
             )
-    elif conditions := getattr(task, "conditions", None):
-        yield _Fact("responses: " + ", ".join(condition.name for condition in conditions))
-    elif task.needs:
-        yield _Fact(f"pools {counted(len(task.needs), 'result')}")
 
 
 def _columns(fits: Sequence[Task]) -> list[list[_Fact]]:
@@ -139,7 +110,7 @@ def _columns(fits: Sequence[Task]) -> list[list[_Fact]]:
 
     Numbered nuisance columns that differ from run to run, as scrubbing's do, count as one shared family.
     """
-    designs = [fit.design.columns if isinstance(fit, RunFit | GroupFit) else {} for fit in fits]
+    designs = [fit.design.columns if isinstance(fit, Fit) else {} for fit in fits]
     n_fits_with = Counter(chain.from_iterable(designs))
     family_of = {}
     for columns in designs:
@@ -231,20 +202,7 @@ def _nodes(tasks: Sequence[Task], everything: bool) -> Iterator[str]:
         fits = [task for task in members if task.kind == "fit"]
         yield f"\nModel '{model}', node '{node}' ({level} level): {counted(len(fits), 'fit')}"
         yield from _in_full(fits) if everything else _shared_and_different(fits)
-        yield from sorted({_inference(task) for task in members if isinstance(task, Inference)})
-
-
-def _inference(task: Inference) -> str:
-    parts = [f"{task.correction} at {task.alpha:g}"]
-    if task.tail != "both":
-        parts.append(f"{task.tail} tail only")
-    if task.min_cluster_size:
-        parts.append(f"clusters of at least {task.min_cluster_size}")
-    if task.search_mask:
-        parts.append(f"within {task.search_mask.describe()}")
-    if task.blocks:
-        parts.append(f"in blocks of {task.block_name}")
-    return f"  inference: {', '.join(parts)}"
+        yield from sorted({f"  {line}" for task in members if task.kind != "fit" for line in task.summary()})
 
 
 def _notes(notes: Sequence[Note], everything: bool) -> Iterator[str]:

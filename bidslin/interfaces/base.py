@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -10,29 +11,30 @@ from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface
 
 from bidslin.dataset.entities import sidecar_of
 from bidslin.dataset.maps.pairing import dof_map_beside
-from bidslin.derivatives.records import load_record
-from bidslin.derivatives.reruns.freshness import is_current
+from bidslin.derivatives.records import Record
 from bidslin.errors import InputError
 from bidslin.images.series import Budget
-from bidslin.notes import Note
-from bidslin.settings.analysis import load_function
+from bidslin.interfaces.listing import Folder, list_maps
+from bidslin.notes import Note, Notes
 from bidslin.tasks.fingerprints import digest
 
 # A user's work folder may hold items that an earlier release pickled. These classes have moved since.
 _MOVED = {
-    "StoredMaps": "bidslin.dataset.maps.statmaps",
-    "Timing": "bidslin.dataset.runs.timing",
-    "GivenMaps": "bidslin.planning.nipype_inputs.designs",
-    **dict.fromkeys(
-        ("Effect", "GroupFit", "RunFacts", "RunFit", "Inference", "Pooling", "Detail", "Minimal"),
-        "bidslin.tasks.plan",
-    ),
+    "StoredMaps": "bidslin.dataset.maps.statmaps.StoredMaps",
+    "Timing": "bidslin.dataset.runs.timing.Timing",
+    "GivenMaps": "bidslin.planning.nipype_inputs.designs.ExternalMaps",
+    "Effect": "bidslin.tasks.plan.Effect",
+    "GroupFit": "bidslin.tasks.plan.GroupFit",
+    "RunFacts": "bidslin.tasks.plan.RunFacts",
+    "RunFit": "bidslin.tasks.plan.RunFit",
 }
 
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        return super().find_class(_MOVED.get(name, module) if module.startswith("bidslin.") else module, name)
+        if module.startswith("bidslin.") and name in _MOVED:
+            module, _, name = _MOVED[name].rpartition(".")
+        return super().find_class(module, name)
 
 
 def save(path: Path, items: Iterable[Any]) -> str:
@@ -75,14 +77,6 @@ def logged(notes: Iterable[Note]) -> list[str]:
     return lines
 
 
-class Folder(traits.BaseStr):
-    """A folder that is made absolute as it is set, since a node runs in a folder of its own."""
-
-    def validate(self, owner: Any, name: str, value: Any) -> str:
-        text = super().validate(owner, name, str(value) if isinstance(value, Path) else value)
-        return str(Path(text).absolute()) if text else ""
-
-
 def _listed_files(entries: Any) -> list[Path]:
     if isinstance(entries, list | tuple):
         return [path for entry in entries for path in _listed_files(entry)]
@@ -94,13 +88,13 @@ class StoredMapsInputSpec(BaseInterfaceInputSpec):
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
         hashed, value = super().get_hashval(hash_method)
-        given = self.get_traitsfree()
+        inputs = self.get_traitsfree()
         files: list[Path | None] = []
-        for effect in _listed_files(given.get("effect_maps")):
+        for effect in _listed_files(inputs.get("effect_maps")):
             files += [sidecar_of(effect), dof_map_beside(effect)]
         # In an untyped list, Nipype takes only strings for files, and not Paths.
         for name in ("effect_maps", "variance_maps", "psc_maps"):
-            files += _listed_files(given.get(name))
+            files += _listed_files(inputs.get(name))
         contents = digest([path for path in files if path and path.is_file()])
         return [*hashed, ("contents", contents)], digest(value, contents)
 
@@ -114,6 +108,7 @@ class StepInputSpec(BaseInterfaceInputSpec):
     tidy = traits.Bool(False, usedefault=True, nohash=True, desc="empty in_file once it is used")
     num_threads = traits.Int(1, usedefault=True, nohash=True)
     data_gb = traits.Float(float("inf"), usedefault=True, nohash=True, desc="larger data are spilled to disk")
+    write_maps = traits.Bool(desc="False: give out_file alone, without the maps as ordinary files")
 
 
 class StepOutputSpec(TraitedSpec):
@@ -127,24 +122,36 @@ def budget_of(inputs: Any, folder: str) -> Budget:
     return Budget(inputs.num_threads, inputs.data_gb * 2**30, Path(folder))
 
 
-class _FunctionInputSpec(StepInputSpec):
-    function = traits.Str(mandatory=True, desc="its dotted name; it is imported only when it runs")
-    skip_current = traits.Bool(False, usedefault=True, desc="pass over the tasks that out_dir already holds")
-
-
 class Step(SimpleInterface):
-    """Call one function of `steps`, or of an analysis, on each item of `in_file`."""
+    """Takes items one at a time, and saves what it makes of each in `out_file`."""
 
-    input_spec = _FunctionInputSpec
+    input_spec = StepInputSpec
     output_spec = StepOutputSpec
 
+    def items(self, notes: Notes) -> Iterable[Any]:
+        """What there is to work on."""
+        return load(self.inputs.in_file, self.inputs.tidy)
+
+    @abstractmethod
+    def apply(self, item: Any, budget: Budget, out_dir: Path, notes: Notes) -> Any:
+        """Do this step for one item."""
+
+    def write_maps(self, result: Any, budget: Budget) -> Record | None:
+        """Leave a result as ordinary files in the node's folder, if this step has any."""
+        return None
+
     def _run_interface(self, runtime: Any) -> Any:
-        function = load_function(self.inputs.function)
         budget = budget_of(self.inputs, runtime.cwd)
         out_dir = Path(self.inputs.out_dir or runtime.cwd)
-        items = load(self.inputs.in_file, self.inputs.tidy)
-        if self.inputs.skip_current:
-            items = (task for task in items if not is_current(load_record(out_dir, task.key), task))
-        results = (function(item, budget, out_dir) for item in items)
-        self._results["out_file"] = save(Path(runtime.cwd, "results.pickle"), results)
+        notes, records = Notes(), []
+
+        def work(item: Any) -> Any:
+            result = self.apply(item, budget, out_dir, notes)
+            if self.inputs.write_maps is not False and (record := self.write_maps(result, budget)):
+                records.append(record)
+            return result
+
+        self._results["out_file"] = save(Path(runtime.cwd, "results.pickle"), map(work, self.items(notes)))
+        if records:
+            self._results.update(list_maps(records), notes=logged(notes.all()))
         return runtime

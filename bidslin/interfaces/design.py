@@ -1,4 +1,4 @@
-"""Planning from loose files, for pipelines that have no BIDS folder."""
+"""The designs of fits: planned from a pipeline's files, or taken from the plan of a whole study."""
 
 from abc import abstractmethod
 from pathlib import Path
@@ -15,10 +15,13 @@ from nipype.interfaces.base import (
 
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import table_text, write_text
-from bidslin.interfaces.base import StoredMapsInputSpec, logged, save
-from bidslin.planning.nipype_inputs import maps as loose_groups
-from bidslin.planning.nipype_inputs import runs as loose
-from bidslin.tasks.plan import GroupFit, Plan, RunFit
+from bidslin.derivatives.reruns.freshness import is_done
+from bidslin.interfaces.base import StepOutputSpec, StoredMapsInputSpec, load, logged, save
+from bidslin.interfaces.listing import Folder
+from bidslin.planning.nipype_inputs.maps import plan_group
+from bidslin.planning.nipype_inputs.runs import plan_analysis, plan_run, sidecar_timing
+from bidslin.tasks.fingerprints import digest
+from bidslin.tasks.plan import Fit, Plan
 
 
 class _DesignOutputSpec(TraitedSpec):
@@ -38,7 +41,7 @@ class _Design(SimpleInterface):
     output_spec = _DesignOutputSpec
 
     @abstractmethod
-    def plan(self, given: dict[str, Any]) -> Plan:
+    def plan(self, inputs: dict[str, Any]) -> Plan:
         """Make the plan from the inputs that are set."""
 
     def give_designs(self, fits: list[Any], folder: Path) -> None:
@@ -47,24 +50,37 @@ class _Design(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         plan = self.plan(self.inputs.get_traitsfree())
         names.check_names(plan.tasks)
-        self._results["notes"] = logged(loose.notes_of(plan))
+        self._results["notes"] = logged(plan.all_notes)
         self._results["out_file"] = save(Path(runtime.cwd, "tasks.pickle"), plan.fits)
         self.give_designs(plan.fits, Path(runtime.cwd))
         return runtime
 
 
-def _write_design(fit: RunFit | GroupFit, folder: Path) -> str:
+def _write_design(fit: Fit, folder: Path) -> str:
     path = folder / names.output(fit, "", "design", ".tsv").name
     write_text(path, table_text({name: column.values for name, column in fit.design.columns.items()}))
     return str(path)
 
 
-class _RunDesignInputSpec(BaseInterfaceInputSpec):
+class _SeriesInputSpec(BaseInterfaceInputSpec):
+    """Inputs whose hash also covers the timing that is read from the images' sidecars."""
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        hashed, value = super().get_hashval(hash_method)
+        inputs = self.get_traitsfree()
+        images = inputs.get("bold_files", [inputs["bold_file"]] if "bold_file" in inputs else [])
+        timings = [sidecar_timing(Path(image), inputs.get("repetition_time", 1.0)) for image in images]
+        if not any(timings):
+            return hashed, value
+        return [*hashed, ("timing", digest(timings))], digest(value, timings)
+
+
+class _RunDesignInputSpec(_SeriesInputSpec):
     bold_file = File(exists=True, mandatory=True)
     events_file = File(exists=True, mandatory=True)
     repetition_time = traits.Float(mandatory=True, desc="seconds")
     start_time = traits.Float(
-        0.0, usedefault=True, desc="the time within a volume that slices were corrected to"
+        desc="the time within a volume that slices were corrected to (default: from the sidecars)"
     )
     mask_file = File(exists=True)
     confounds_file = File(exists=True)
@@ -84,8 +100,8 @@ class RunDesign(_Design):
     input_spec = _RunDesignInputSpec
     output_spec = _RunDesignOutputSpec
 
-    def plan(self, given: dict[str, Any]) -> Plan:
-        return loose.plan_run(**given)
+    def plan(self, inputs: dict[str, Any]) -> Plan:
+        return plan_run(**inputs)
 
     def give_designs(self, fits: list[Any], folder: Path) -> None:
         self._results["design_file"] = _write_design(fits[0], folder)
@@ -115,14 +131,14 @@ class GroupDesign(_Design):
     input_spec = _GroupDesignInputSpec
     output_spec = _GroupDesignOutputSpec
 
-    def plan(self, given: dict[str, Any]) -> Plan:
-        return loose_groups.plan_group(**given)
+    def plan(self, inputs: dict[str, Any]) -> Plan:
+        return plan_group(**inputs)
 
     def give_designs(self, fits: list[Any], folder: Path) -> None:
         self._results["design_files"] = [_write_design(fit, folder) for fit in fits]
 
 
-class _AnalysisDesignInputSpec(BaseInterfaceInputSpec):
+class _AnalysisDesignInputSpec(_SeriesInputSpec):
     analysis = traits.Str(mandatory=True)
     options = traits.Dict(traits.Str, traits.Any, usedefault=True, desc="named like their flags")
     bold_files = InputMultiObject(File(exists=True), mandatory=True)
@@ -133,10 +149,43 @@ class _AnalysisDesignInputSpec(BaseInterfaceInputSpec):
     metadata = traits.Dict(traits.Str, traits.Any, desc="further fields of the images' sidecars")
 
 
-class AnalysisDesign(_Design):
+class AnalysisDesign(RunDesign):
     """The tasks of one analysis for one subject's runs."""
 
-    input_spec = _AnalysisDesignInputSpec
+    input_spec: Any = _AnalysisDesignInputSpec
+    output_spec: Any = _DesignOutputSpec
+    give_designs = _Design.give_designs
 
-    def plan(self, given: dict[str, Any]) -> Plan:
-        return loose.plan_analysis(**given)
+    def plan(self, inputs: dict[str, Any]) -> Plan:
+        return plan_analysis(**inputs)
+
+
+class _PlannedInputSpec(BaseInterfaceInputSpec):
+    in_file = File(exists=True, mandatory=True, desc="this workflow's part of the study's plan")
+    out_dir = Folder(desc="if given, the tasks whose results it holds are passed over")
+    after = traits.Any(desc="anything that must be finished first")
+
+
+class _Planned:
+    """A study is planned whole, to report all its problems before any fit. This hands on a part."""
+
+    input_spec: Any = _PlannedInputSpec
+    output_spec: Any = StepOutputSpec
+    inputs: Any
+    _results: dict[str, Any]
+
+    def _run_interface(self, runtime: Any) -> Any:
+        path = self.inputs.in_file
+        if out_dir := self.inputs.out_dir:
+            due = (task for task in load(path, False) if not is_done(Path(out_dir), task))
+            path = save(Path(runtime.cwd, "tasks.pickle"), due)
+        self._results["out_file"] = path
+        return runtime
+
+
+class PlannedRunDesign(_Planned, RunDesign):
+    """The designs of runs, from the plan of their study."""
+
+
+class PlannedGroupDesign(_Planned, GroupDesign):
+    """The designs that combine runs or subjects, from the plan of their study."""

@@ -6,30 +6,30 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, InputMultiObject, SimpleInterface, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from bidslin.dataset.maps import pairing
 from bidslin.derivatives.names import check_names
+from bidslin.derivatives.records import Record
 from bidslin.derivatives.results import Result
 from bidslin.derivatives.writer import write_result
 from bidslin.errors import InputError
+from bidslin.images.series import Budget
 from bidslin.interfaces.base import (
+    Step,
     StepInputSpec,
     StepOutputSpec,
     StoredMapsInputSpec,
-    budget_of,
     load_from,
-    logged,
-    save,
 )
-from bidslin.interfaces.listing import MapsSpec, list_maps
-from bidslin.notes import Note, Notes
-from bidslin.planning.nipype_inputs import maps as loose_groups
-from bidslin.planning.nipype_inputs import runs as loose
+from bidslin.interfaces.listing import MapsSpec, record_at
+from bidslin.notes import Notes
 from bidslin.planning.nipype_inputs.designs import notes_on_design, told_apart, with_design
-from bidslin.settings.analysis import analysis_named, load_function
+from bidslin.planning.nipype_inputs.maps import plan_rows
+from bidslin.planning.nipype_inputs.runs import plan_bare_run
+from bidslin.settings.analysis import load_function
 from bidslin.steps.contrasts import add_statistics
-from bidslin.steps.external_maps import given_estimate, load_given, replace_estimates, write_estimates
+from bidslin.steps.external_maps import external_estimate, load_external, replace_estimates, write_estimates
 from bidslin.tasks.plan import GroupFit, Plan, SeriesTask
 
 
@@ -37,17 +37,17 @@ class _MapsOutputSpec(StepOutputSpec, MapsSpec):
     notes = traits.List(traits.Str, desc="what this step skipped, assumed or doubted")
 
 
-def _require(given: dict[str, Any], *names: str) -> None:
-    if absent := [name for name in names if not given.get(name)]:
+def _require(inputs: dict[str, Any], *names: str) -> None:
+    if absent := [name for name in names if not inputs.get(name)]:
         raise InputError(f"Without in_file, {' and '.join(absent)} must be given.")
 
 
-def _picked(given: dict[str, Any], *names: str) -> dict[str, Any]:
-    return {name: given[name] for name in names if name in given}
+def _picked(inputs: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: inputs[name] for name in names if name in inputs}
 
 
-def _refuse_beside_in_file(given: dict[str, Any], *names: str) -> None:
-    if unused := list(_picked(given, *names)):
+def _refuse_beside_in_file(inputs: dict[str, Any], *names: str) -> None:
+    if unused := list(_picked(inputs, *names)):
         raise InputError(f"{', '.join(unused)} cannot go with in_file, which already says it. Drop one.")
 
 
@@ -56,7 +56,7 @@ class _FitInputSpec(StepInputSpec):
     contrasts = traits.Dict(traits.Str, traits.Str, desc="expressions of the design's columns, by name")
 
 
-class _Fit(SimpleInterface):
+class _Fit(Step):
     """Fits the tasks of `in_file`, or one that the inputs named in `alone` describe."""
 
     output_spec = _MapsOutputSpec
@@ -66,50 +66,38 @@ class _Fit(SimpleInterface):
     kind: type
 
     @abstractmethod
-    def plan_alone(self, given: dict[str, Any]) -> Plan:
+    def plan_alone(self, inputs: dict[str, Any]) -> Plan:
         """Plan the fits from ordinary files, where there is no `in_file`."""
 
-    @abstractmethod
-    def function_for(self, task: Any) -> str:
-        """The dotted name of the function that fits a task."""
-
-    def _tasks(self) -> tuple[list[Any], list[Note]]:
-        """The tasks to fit, and the notes on planning them here."""
-        given = self.inputs.get_traitsfree()
-        notes = []
-        if "in_file" in given:
-            _refuse_beside_in_file(given, *self.alone)
-            tasks = list(load_from(self.planner, self.kind, given["in_file"], given["tidy"]))
+    def items(self, notes: Notes) -> Iterable[Any]:
+        inputs = self.inputs.get_traitsfree()
+        planning_notes = []
+        if "in_file" in inputs:
+            _refuse_beside_in_file(inputs, *self.alone)
+            tasks = list(load_from(self.planner, self.kind, inputs["in_file"], inputs["tidy"]))
         else:
-            plan = self.plan_alone(given)
-            tasks, notes = plan.fits, loose.notes_of(plan)
-        if not (given.get("design_file") or given.get("contrasts")):
-            return tasks, notes
-        if given.get("contrasts") and len(tasks) > 1:
+            plan = self.plan_alone(inputs)
+            tasks, planning_notes = plan.fits, plan.all_notes
+        if inputs.get("contrasts") and len(tasks) > 1:
             raise InputError(
                 f"`contrasts` would give {len(tasks)} fits the same names. Give it to GroupDesign."
             )
-        path = Path(given["design_file"]) if "design_file" in given else None
-        tasks = [with_design(task, path, given.get("contrasts", {})) for task in tasks]
-        return tasks, [note for task in tasks for note in notes_on_design(task, notes)]
-
-    def _run_interface(self, runtime: Any) -> Any:
-        here = Path(runtime.cwd)
-        budget = budget_of(self.inputs, runtime.cwd)
-        out_dir = Path(self.inputs.out_dir or here)
-        tasks, notes = self._tasks()
+        if inputs.get("design_file") or inputs.get("contrasts"):
+            path = Path(inputs["design_file"]) if "design_file" in inputs else None
+            tasks = [with_design(task, path, inputs.get("contrasts", {})) for task in tasks]
+            planning_notes = [note for task in tasks for note in notes_on_design(task, planning_notes)]
         check_names(tasks)
-        records = []
+        notes.add(*planning_notes)
+        return tasks
 
-        def fit(task: Any) -> Result:
-            result = load_function(self.function_for(task))(task, budget, out_dir)
-            records.append(write_estimates(here / "estimates", result))
-            notes.extend(result.notes)
-            return result
+    def apply(self, item: Any, budget: Budget, out_dir: Path, notes: Notes) -> Any:
+        result = load_function(item.steps["fit"])(item, budget, out_dir)
+        notes.add(*result.notes)
+        return result
 
-        out_file = save(here / "results.pickle", map(fit, tasks))
-        self._results.update(list_maps(here / "estimates", records), out_file=out_file, notes=logged(notes))
-        return runtime
+    def write_maps(self, result: Any, budget: Budget) -> Record | None:
+        folder = budget.folder / "estimates"
+        return record_at(folder, write_estimates(folder, result))
 
 
 class _FitRunsInputSpec(_FitInputSpec):
@@ -133,12 +121,27 @@ class FitRuns(_Fit):
     planner, kind = "RunDesign", SeriesTask
     alone = ("bold_file", "repetition_time", "mask_file", "smoothing", "noise_model", "scaling")
 
-    def plan_alone(self, given: dict[str, Any]) -> Plan:
-        _require(given, "bold_file", "repetition_time", "design_file", "contrasts")
-        return loose.plan_bare_run(**_picked(given, *self.alone))
+    def plan_alone(self, inputs: dict[str, Any]) -> Plan:
+        _require(inputs, "bold_file", "repetition_time", "design_file", "contrasts")
+        return plan_bare_run(**_picked(inputs, *self.alone))
 
-    def function_for(self, task: Any) -> str:
-        return analysis_named(task.analysis).steps["fit"]
+
+class _AnalysisStepInputSpec(StepInputSpec):
+    function = traits.Str(mandatory=True, desc="its dotted name; it is imported only when it runs")
+    # Without it the hash would differ from that of the nodes in a user's work folder.
+    skip_current = traits.Enum(False, usedefault=True)
+
+
+class AnalysisStep(FitRuns):
+    """One of the steps in which an analysis fits its runs or pools its subjects."""
+
+    input_spec: Any = _AnalysisStepInputSpec
+    output_spec: Any = StepOutputSpec
+    items = Step.items
+    write_maps = Step.write_maps
+
+    def apply(self, item: Any, budget: Budget, out_dir: Path, notes: Notes) -> Any:
+        return load_function(self.inputs.function)(item, budget, out_dir)
 
 
 class _CombineInputSpec(_FitInputSpec, StoredMapsInputSpec):
@@ -162,14 +165,11 @@ class CombineEffects(_Fit):
     planner, kind = "GroupDesign", GroupFit
     alone = ("effect_maps", "variance_maps", "dof", "effects", "variance_smoothing")
 
-    def plan_alone(self, given: dict[str, Any]) -> Plan:
-        _require(given, "effect_maps", "variance_maps")
-        if "design_file" in given:
-            _require(given, "contrasts")
-        return loose_groups.plan_rows(**_picked(given, *self.alone))
-
-    def function_for(self, task: Any) -> str:
-        return "bidslin.steps.higher_level.combining.combine"
+    def plan_alone(self, inputs: dict[str, Any]) -> Plan:
+        _require(inputs, "effect_maps", "variance_maps")
+        if "design_file" in inputs:
+            _require(inputs, "contrasts")
+        return plan_rows(**_picked(inputs, *self.alone))
 
 
 class _ContrastsInputSpec(StepInputSpec, StoredMapsInputSpec):
@@ -178,7 +178,7 @@ class _ContrastsInputSpec(StepInputSpec, StoredMapsInputSpec):
     dof = InputMultiObject(traits.Float, desc="like effect_maps (default: in_file's, or from the sidecars)")
 
 
-class ComputeContrasts(SimpleInterface):
+class ComputeContrasts(Step):
     """Turn estimates into t, F, z and p maps.
 
     They come from `in_file`, from `effect_maps` and `variance_maps`, or from both: the maps then replace the
@@ -188,23 +188,23 @@ class ComputeContrasts(SimpleInterface):
     input_spec = _ContrastsInputSpec
     output_spec = _MapsOutputSpec
 
-    def _estimates(self, notes: Notes) -> Iterable[Result]:
-        given = self.inputs.get_traitsfree()
-        effects = [Path(name) for name in given.get("effect_maps", [])]
-        variances = [Path(name) for name in given.get("variance_maps", [])]
-        dof = list(given.get("dof", []))
+    def items(self, notes: Notes) -> Iterable[Result]:
+        inputs = self.inputs.get_traitsfree()
+        effects = [Path(name) for name in inputs.get("effect_maps", [])]
+        variances = [Path(name) for name in inputs.get("variance_maps", [])]
+        dof = list(inputs.get("dof", []))
         if len(variances) != len(effects) or len(dof) not in (0, len(effects)):
             raise InputError("variance_maps and dof must have an entry for each of effect_maps.")
         pairing.check_dof(dof)
         if math.inf in dof:
             raise InputError("dof has the value inf. For known variances give a large number, such as 1e6.")
-        if "in_file" not in given:
-            _require(given, "effect_maps")
-            tasks = told_apart(list(map(given_estimate, effects, variances, dof or [None] * len(effects))))
+        if "in_file" not in inputs:
+            _require(inputs, "effect_maps")
+            tasks = told_apart(list(map(external_estimate, effects, variances, dof or [None] * len(effects))))
             pairing.check_estimates(effects, variances, notes)
             check_names(tasks)
-            return map(load_given, tasks)
-        fits = load_from("FitRuns or CombineEffects", Result, given["in_file"], given["tidy"])
+            return map(load_external, tasks)
+        fits = load_from("FitRuns or CombineEffects", Result, inputs["in_file"], inputs["tidy"])
         if not effects:
             return fits
         pairing.check_estimates(effects, variances, notes)
@@ -214,17 +214,9 @@ class ComputeContrasts(SimpleInterface):
         replace_estimates(results[0], effects, variances, dof)
         return results
 
-    def _run_interface(self, runtime: Any) -> Any:
-        here = Path(runtime.cwd)
-        budget = budget_of(self.inputs, runtime.cwd)
-        notes = Notes()
-        records = []
+    def apply(self, item: Any, budget: Budget, out_dir: Path, notes: Notes) -> Any:
+        return add_statistics(item, budget, out_dir)
 
-        def complete(result: Result) -> Result:
-            add_statistics(result, budget, here)
-            records.append(write_result(here / "maps", result, budget.threads))
-            return result
-
-        out_file = save(here / "results.pickle", map(complete, self._estimates(notes)))
-        self._results.update(list_maps(here / "maps", records), out_file=out_file, notes=logged(notes.all()))
-        return runtime
+    def write_maps(self, result: Any, budget: Budget) -> Record | None:
+        folder = budget.folder / "maps"
+        return record_at(folder, write_result(folder, result, budget.threads))

@@ -1,5 +1,6 @@
 """Correcting maps for the number of tests, whichever package made them."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,21 +16,21 @@ from nipype.interfaces.base import (
 
 from bidslin.dataset.maps import pairing
 from bidslin.derivatives.names import check_names
+from bidslin.derivatives.reruns.freshness import is_done
 from bidslin.derivatives.results import Result
 from bidslin.errors import InputError
 from bidslin.images.series import Budget
-from bidslin.interfaces.base import Folder, logged
-from bidslin.interfaces.listing import list_maps
+from bidslin.interfaces.base import StepInputSpec, budget_of, load, logged
+from bidslin.interfaces.listing import Folder, list_maps, record_at
 from bidslin.notes import Notes
 from bidslin.planning.higher_level.input_maps import ASSUMED_DOF
-from bidslin.planning.nipype_inputs import maps as loose_groups
-from bidslin.planning.nipype_inputs import runs as loose
-from bidslin.planning.nipype_inputs.designs import given_maps, inference_on, notes_on_design, with_design
+from bidslin.planning.nipype_inputs.designs import external_maps, inference_on, notes_on_design, with_design
+from bidslin.planning.nipype_inputs.maps import plan_rows
 from bidslin.planning.search_mask import check_reach, check_search_mask, parse_search_mask
 from bidslin.settings import OPTIONS
 from bidslin.settings.rules import PERMUTED
 from bidslin.steps.contrasts import add_statistics
-from bidslin.steps.external_maps import load_given, write_unit_variance
+from bidslin.steps.external_maps import load_external, write_unit_variance
 from bidslin.steps.preparation import deliver
 from bidslin.tasks.plan import Inference
 
@@ -70,11 +71,11 @@ class _CorrectOutputSpec(TraitedSpec):
     notes = traits.List(traits.Str, desc="what was skipped, assumed or doubtful")
 
 
-def _inference(fit: Any, given: dict[str, Any], notes: Notes) -> Inference:
+def _inference(fit: Any, inputs: dict[str, Any], notes: Notes) -> Inference:
     """The inference on one fit that the interface's inputs ask for."""
     names = ("correction", "alpha", "tail", "min_cluster_size", *_OF_PERMUTATION)
-    task = inference_on(fit, {name: given[name] for name in names if name in given})
-    search = parse_search_mask(given.get("search_mask", ()), lambda files: tuple(map(Path, files)))
+    task = inference_on(fit, {name: inputs[name] for name in names if name in inputs})
+    search = parse_search_mask(inputs.get("search_mask", ()), lambda files: tuple(map(Path, files)))
     if search is None:
         return task
     check_search_mask(search, fit, notes)
@@ -94,29 +95,42 @@ class CorrectMaps(SimpleInterface):
     # Nipype's cache cannot know what has happened in out_dir since.
     _always_run = True
 
-    def _of_z_maps(self, given: dict[str, Any]) -> list[Result]:
-        if unused := [name for name in _OF_GROUPS if name in given]:
+    def _correct(self, tasks: Iterable[Inference], budget: Budget, out_dir: Path, notes: Notes) -> list[Path]:
+        """Correct the maps in `out_dir`, and give the paths of the new records."""
+        from bidslin.steps.inference.correcting import infer
+
+        records = []
+        for task in tasks:
+            result = infer(task, budget, out_dir)
+            notes.add(*result.notes)
+            records.append(deliver(out_dir, result, budget.threads))
+        return records
+
+    def _of_z_maps(self, inputs: dict[str, Any]) -> list[Result]:
+        if unused := [name for name in _OF_GROUPS if name in inputs]:
             raise InputError(f"{', '.join(unused)} cannot go with z_maps. Drop one or the other.")
-        if given["correction"] in PERMUTED:
-            raise InputError(f"correction '{given['correction']}' permutes subjects. Give their effect_maps.")
-        if not given["two_sided"] and given["tail"] != "both":
+        if inputs["correction"] in PERMUTED:
+            raise InputError(
+                f"correction '{inputs['correction']}' permutes subjects. Give their effect_maps."
+            )
+        if not inputs["two_sided"] and inputs["tail"] != "both":
             raise InputError(
                 "two_sided=False is for F tests, which have no tail to choose. Drop it, or tail."
             )
-        for name in given["z_maps"]:
+        for name in inputs["z_maps"]:
             pairing.check_stat(Path(name), "z")
-        mask = Path(given["mask_file"]) if "mask_file" in given else None
-        test = "t" if given["two_sided"] else "F"
-        return [load_given(given_maps({"z": Path(name)}, test, mask=mask)) for name in given["z_maps"]]
+        mask = Path(inputs["mask_file"]) if "mask_file" in inputs else None
+        test = "t" if inputs["two_sided"] else "F"
+        return [load_external(external_maps({"z": Path(name)}, test, mask=mask)) for name in inputs["z_maps"]]
 
-    def _of_subjects(self, given: dict[str, Any], budget: Budget) -> list[Result]:
+    def _of_subjects(self, inputs: dict[str, Any], budget: Budget) -> list[Result]:
         from bidslin.steps.higher_level.combining import combine
 
-        if not given["two_sided"]:
+        if not inputs["two_sided"]:
             raise InputError("two_sided applies to z_maps alone. For a one-sided t test, give tail.")
-        effects = given["effect_maps"]
-        variances = given.get("variance_maps")
-        dof = given.get("dof")
+        effects = inputs["effect_maps"]
+        variances = inputs.get("variance_maps")
+        dof = inputs.get("dof")
         method = "mixed"
         if not variances:
             method = "ols"
@@ -126,14 +140,12 @@ class CorrectMaps(SimpleInterface):
                 write_unit_variance(Path(name), budget.folder / f"variance{number}")
                 for number, name in enumerate(effects)
             ]
-        plan = loose_groups.plan_rows(
-            effects, variances, dof, mask_file=given.get("mask_file"), effects=method
-        )
+        plan = plan_rows(effects, variances, dof, mask_file=inputs.get("mask_file"), effects=method)
         (task,) = plan.fits
-        notes = loose.notes_of(plan)
-        if given.get("design_file") or given.get("contrasts"):
-            design_file = Path(given["design_file"]) if "design_file" in given else None
-            task = with_design(task, design_file, given.get("contrasts", {}))
+        notes = plan.all_notes
+        if inputs.get("design_file") or inputs.get("contrasts"):
+            design_file = Path(inputs["design_file"]) if "design_file" in inputs else None
+            task = with_design(task, design_file, inputs.get("contrasts", {}))
             notes = notes_on_design(task, notes)
         if method == "ols" and not task.design.basis.dof:
             raise InputError(
@@ -146,33 +158,53 @@ class CorrectMaps(SimpleInterface):
         return [add_statistics(result, budget, budget.folder)]
 
     def _run_interface(self, runtime: Any) -> Any:
-        from bidslin.steps.inference.correcting import infer
-
-        given = {name: value for name, value in self.inputs.get_traitsfree().items() if value not in ([], {})}
-        budget = Budget(given["num_threads"], folder=Path(runtime.cwd))
-        out_dir = Path(given.get("out_dir") or runtime.cwd).absolute()
-        if not (given.get("z_maps") or given.get("effect_maps")):
+        inputs = {
+            name: value for name, value in self.inputs.get_traitsfree().items() if value not in ([], {})
+        }
+        budget = Budget(inputs["num_threads"], folder=Path(runtime.cwd))
+        out_dir = Path(inputs.get("out_dir") or runtime.cwd).absolute()
+        if not (inputs.get("z_maps") or inputs.get("effect_maps")):
             raise InputError("Give z_maps, or the subjects' effect_maps.")
-        fits = self._of_z_maps(given) if "z_maps" in given else self._of_subjects(given, budget)
+        fits = self._of_z_maps(inputs) if "z_maps" in inputs else self._of_subjects(inputs, budget)
         if len({fit.task.key.casefold() for fit in fits}) < len(fits):
             raise InputError("Two of z_maps would be written under one name. Give the files different names.")
-        planning_notes = Notes()
-        inferences = [_inference(fit.task, given, planning_notes) for fit in fits]
+        notes = Notes()
+        notes.add(*(note for fit in fits for note in fit.notes))
+        inferences = [_inference(fit.task, inputs, notes) for fit in fits]
         fitted = [deliver(out_dir, fit, budget.threads) for fit in fits]
-        notes = [note for fit in fits for note in fit.notes] + planning_notes.all()
-        inferred = []
-        for task in inferences:
-            result = infer(task, budget, out_dir)
-            notes += result.notes
-            inferred.append(deliver(out_dir, result, budget.threads))
-        found = list_maps(out_dir, inferred)
+        found = list_maps(
+            record_at(out_dir, path) for path in self._correct(inferences, budget, out_dir, notes)
+        )
         self._results.update(
-            z_maps=list_maps(out_dir, fitted)["maps"]["z"],
+            z_maps=list_maps(record_at(out_dir, path) for path in fitted)["maps"]["z"],
             thresholded_maps=found["maps"]["zThresholded"],
             corrected_p_maps=found["maps"]["pCorrected"],
             cluster_tables=found["tables"]["clusters"],
             maxima_tables=found["tables"].get("maxima", []),
             means_tables=found["tables"].get("means", []),
-            notes=logged(notes),
+            notes=logged(notes.all()),
         )
+        return runtime
+
+
+class _PlannedInputSpec(StepInputSpec):
+    skip_current = traits.Bool(False, usedefault=True, desc="pass over the tasks that out_dir already holds")
+
+
+class _PlannedOutputSpec(TraitedSpec):
+    records = traits.List(File(exists=True))
+
+
+class PlannedCorrectMaps(CorrectMaps):
+    """Correct the maps in `out_dir`, as the plan of their study says."""
+
+    input_spec: Any = _PlannedInputSpec
+    output_spec: Any = _PlannedOutputSpec
+
+    def _run_interface(self, runtime: Any) -> Any:
+        inputs, out_dir = self.inputs, Path(self.inputs.out_dir)
+        tasks = load(inputs.in_file, inputs.tidy)
+        due = (task for task in tasks if not (inputs.skip_current and is_done(out_dir, task)))
+        records = self._correct(due, budget_of(inputs, runtime.cwd), out_dir, Notes())
+        self._results["records"] = list(map(str, records))
         return runtime

@@ -1,16 +1,23 @@
 """Handing the files of finished results on to a pipeline."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, TraitedSpec, traits
 
 from bidslin.derivatives.records import Record
-from bidslin.interfaces.base import Folder
 
 _T_MAPS = {f"{stat}_maps": stat for stat in ("effect", "variance", "t", "z", "p", "psc")}
+
+
+class Folder(traits.BaseStr):
+    """A folder that is made absolute as it is set, since a node runs in a folder of its own."""
+
+    def validate(self, owner: Any, name: str, value: Any) -> str:
+        text = super().validate(owner, name, str(value) if isinstance(value, Path) else value)
+        return str(Path(text).absolute()) if text else ""
 
 
 class MapsSpec(TraitedSpec):
@@ -48,18 +55,22 @@ def _add_contrast(found: dict[str, Any], record: Record, name: str) -> None:
         found[field] += map(str, maps.get(stat, ()))
 
 
-def list_maps(out_dir: Path, record_files: Sequence[Path | str]) -> dict[str, Any]:
+def record_at(out_dir: Path, path: Path | str) -> Record:
+    """The record that was just written to `path`."""
+    return Record(out_dir, json.loads(Path(path).read_bytes()))
+
+
+def list_maps(records: Iterable[Record]) -> dict[str, Any]:
     """The fields of `MapsSpec` for these records."""
     found: dict[str, Any] = {field: [] for field in MAP_FIELDS} | {"maps": {}, "tables": {}}
-    for path in record_files:
-        record = Record(out_dir, json.loads(Path(path).read_bytes()))
+    for record in records:
         for name, output in record["Outputs"].items():
             if "Test" in output["Metadata"]:
                 _add_contrast(found, record, name)
             for stat, paths in record.maps(name).items():
                 found["maps"].setdefault(stat, []).extend(map(str, paths))
             for suffix, table in output["Tables"].items():
-                found["tables"].setdefault(suffix, []).append(str(out_dir / table))
+                found["tables"].setdefault(suffix, []).append(str(record.out_dir / table))
     found["design_files"] = found["tables"].get("design", [])
     found["mask_files"] = found["maps"].get("mask", [])
     return found
@@ -78,5 +89,6 @@ class SelectMaps(SimpleInterface):
     _always_run = True
 
     def _run_interface(self, runtime: Any) -> Any:
-        self._results.update(list_maps(Path(self.inputs.out_dir), self.inputs.records))
+        out_dir = Path(self.inputs.out_dir)
+        self._results.update(list_maps(record_at(out_dir, path) for path in self.inputs.records))
         return runtime

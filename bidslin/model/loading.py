@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 from pydantic import ValidationError
 
 from bidslin.errors import InputError
 from bidslin.model.schema import INTERCEPT, Edge, Node, StatsModel
+from bidslin.settings import LEVELS
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,19 @@ class Model:
     def in_order(self) -> list[Node]:
         """Sort the nodes so that each comes after those that feed it."""
         by_name = {node.Name: node for node in self.spec.Nodes}
-        predecessors = {}
-        for name in by_name:
-            predecessors[name] = [edge.Source for edge in self.spec.edges if edge.Destination == name]
+        predecessors = {name: [edge.Source for edge in self.edges_to(node)] for name, node in by_name.items()}
         return [by_name[name] for name in TopologicalSorter(predecessors).static_order()]
+
+    @property
+    def first_nodes(self) -> list[Node]:
+        """The nodes that no edge leads to: the lowest level first, and then by name."""
+        fed = {edge.Destination for edge in self.spec.edges}
+        first = [node for node in self.spec.Nodes if node.Name not in fed]
+        return sorted(first, key=lambda node: (LEVELS.index(node.level), node.Name))
+
+    def edges_to(self, node: Node) -> list[Edge]:
+        """The edges that lead to a node."""
+        return [edge for edge in self.spec.edges if edge.Destination == node.Name]
 
     def edges_from(self, node: Node) -> list[tuple[Edge, Node]]:
         """The edges that leave a node, each with the node that it leads to."""
@@ -68,6 +79,19 @@ class Model:
             for contrast in node.get("Contrasts", []):
                 _write_intercept_as_one(contrast, "ConditionList")
         return data
+
+
+def edges_of(model: dict[str, Any]) -> list[dict[str, Any]]:
+    """The edges of a model that is given as JSON. Without `Edges`, nodes chain in order."""
+    chain = pairwise(node["Name"] for node in model["Nodes"])
+    return model.get("Edges") or [{"Source": lower, "Destination": higher} for lower, higher in chain]
+
+
+def first_node_of(model: dict[str, Any]) -> dict[str, Any]:
+    """The first of the `first_nodes` of a model that is given as JSON."""
+    fed = {edge["Destination"] for edge in edges_of(model)}
+    first = [node for node in model["Nodes"] if node["Name"] not in fed]
+    return min(first, key=lambda node: (LEVELS.index(node["Level"].lower()), node["Name"]))
 
 
 def _write_intercept_as_one(holder: dict[str, Any], key: str) -> None:

@@ -1,22 +1,23 @@
 """What the planning of one node has at hand, and the checks that every kind of node shares."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from bidslin.dataset.anatomy import image_matching, read_atlas
-from bidslin.dataset.entities import KNOWN, Entities, comparable, covers, label, parse_entities, short
+from bidslin.dataset.anatomy import image_matching
+from bidslin.dataset.entities import KNOWN, Entities, comparable, label, short
 from bidslin.dataset.root import Root
-from bidslin.dataset.tables.covariates import KINDS, Covariates
+from bidslin.dataset.study import Study, is_excluded
+from bidslin.dataset.tables.covariates import KINDS
+from bidslin.derivatives.records import Record, load_record
+from bidslin.derivatives.reruns.freshness import is_current
 from bidslin.design.contrasts import ContrastResolver
 from bidslin.design.matrix import Contrast, Design
 from bidslin.design.variables import Usage
-from bidslin.errors import InputError, Problems, nearest
+from bidslin.errors import InputError, nearest
 from bidslin.images.geometry import Geometry, Paths, named
 from bidslin.images.reader import read_mask, single_map_header
-from bidslin.images.regions import Atlas
 from bidslin.images.volume import Volume
 from bidslin.model.loading import Model
 from bidslin.model.names import BASIS_COLUMN, level_name
@@ -24,44 +25,25 @@ from bidslin.model.schema import Node
 from bidslin.notes import Notes
 from bidslin.planning.covariates import NodeCovariates
 from bidslin.stats.blocks import Array
+from bidslin.tasks.plan import Task
 
 OWN_TABLE = {"Session": "scans", "Subject": "sessions", "Dataset": "participants"}
 
 
-def exclusion(pattern: str) -> dict[str, str]:
-    """The entities of an `--exclude` pattern: `sub-04_run-2`, or a bare subject label."""
-    entities = {short(key): value for key, value in parse_entities(pattern).items()}
-    return entities or {"sub": pattern}
-
-
-@dataclass
-class SharedInputs:
-    """The dataset, its tables and the problems found so far, which all nodes share."""
-
-    bids_dir: Path
-    covariates: Covariates
-    roots: Sequence[Root] = ()
-    elsewhere: Callable[[], set[str]] = set
-    # The sessions of the subjects that were not chosen, as entities.
-    other_sessions: Callable[[], Sequence[Entities]] = list
-    # Their events files.
-    other_events: Callable[[], Sequence[Path]] = list
-    # Whether the runs are those of --realign, to which advice on fMRIPrep and --space does not apply.
-    is_realigned: bool = False
-    # Whether they are stand-ins for those. Where their grid will lie on the anatomy is then not known.
-    is_rehearsal: bool = False
-    problems: Problems = field(default_factory=Problems)
-    atlas: Callable[[Paths], Atlas] = field(default_factory=lambda: cache(read_atlas))
-
-
 @dataclass
 class NodeContext:
-    """One node while it is planned, with the names and contrasts that its fits have used."""
+    """One node while it is planned, with the names and contrasts that its fits have used.
 
-    study: SharedInputs
+    `needed` are the tasks whose results its planning has asked for, and `due` those that are missing.
+    """
+
+    study: Study
     model: Model
     node: Node
     notes: Notes
+    out_dir: Path = Path()
+    needed: dict[str, Task] = field(default_factory=dict)
+    due: dict[str, Task] = field(default_factory=dict)
     usage: Usage = field(default_factory=Usage)
     _made: set[str] = field(default_factory=set)
     _inestimable: dict[str, str] = field(default_factory=dict)
@@ -95,9 +77,28 @@ class NodeContext:
             paths.append(path)
         return tuple(paths)
 
-    def excluded(self, entities: Entities) -> bool:
-        """Whether one of the node's `Exclude` patterns matches these entities."""
-        return any(covers(exclusion(pattern), entities) for pattern in self.node.own.Exclude)
+    def excludes(self, entities: Entities, notes: Notes) -> bool:
+        """Whether one of the node's `Exclude` patterns matches these entities; if so, that is noted."""
+        if excluded := is_excluded(entities, self.node.own.Exclude):
+            notes.leave_out("excluded by --exclude", "excluded on request")
+        return excluded
+
+    def leave_out(self, notes: Notes, cause: str) -> None:
+        """Note that an input does not enter this node."""
+        name = self.node.Name
+        notes.leave_out(f"left out of node '{name}': {cause}", f"from node '{name}' only: {cause}")
+
+    def result_of(self, task: Task) -> Record | None:
+        """The result of a task that is needed to plan another.
+
+        Until it is there this gives None. The task is then run first, and the node is planned again.
+        """
+        self.needed[task.key] = task
+        record = load_record(self.out_dir, task.key)
+        if is_current(record, task):
+            return record
+        self.due[task.key] = task
+        return None
 
     def chosen_mask(self, entities: Entities, roots: Sequence[Root]) -> Paths | None:
         """The mask that the node asks for, if any.
@@ -113,7 +114,7 @@ class NodeContext:
 
     def mask_size(self, paths: Paths, geometry: Geometry) -> int:
         """The number of elements in a mask. An empty one is an error."""
-        if self.study.is_rehearsal and isinstance(geometry, Volume) and geometry.is_on_anatomy:
+        if self.study.has_stand_ins and isinstance(geometry, Volume) and geometry.is_on_anatomy:
             geometry = single_map_header(paths).geometry
         identity, size = self._mask_sizes.get(paths, (None, 0))
         if identity != geometry.identity():
@@ -131,7 +132,7 @@ class NodeContext:
     def _covariates_of(self, rows: Sequence[Entities]) -> NodeCovariates:
         study = self.study
         return NodeCovariates(
-            study.covariates, self.tables(), self.node, rows, self.notes, study.other_sessions
+            study.covariates, self.tables(), self.node, rows, self.notes, lambda: study.other_sessions
         )
 
     def covariate(self, name: str, rows: Sequence[Entities]) -> Array | None:
@@ -189,9 +190,7 @@ class NodeContext:
             named_by = {name: value for name, value in zip(keys, row_values) if name in table_columns}
             if unknown := [name for name, value in named_by.items() if value is None]:
                 subject = rows[index].get("sub")
-                self.notes.about(f"sub-{subject}", subject).skip(
-                    f"left out of node '{self.node.Name}': no value of '{unknown[0]}'"
-                )
+                self.leave_out(self.notes.about(f"sub-{subject}", subject), f"no value of '{unknown[0]}'")
                 continue
             extra = {label(name): label(str(value)) for name, value in named_by.items()}
             members, _ = grouped.setdefault(row_values, ([], extra))
@@ -213,18 +212,18 @@ class NodeContext:
             found = resolver.precise_enough(found)
         return tuple(found)
 
-    def _elsewhere(self, name: str) -> bool:
+    def _is_known_to_study(self, name: str) -> bool:
         """Whether a name that no fit had is excused, or belongs to runs that were not selected."""
         match = BASIS_COLUMN.fullmatch(name)
         variable = match[1] if match else name
         if variable in self.usage.excused:
             return True
-        return self.node.Level == "Run" and variable in self.study.elsewhere()
+        return self.node.Level == "Run" and self.study.has_variable(variable)
 
     def close(self) -> None:
         """Report the names that no fit had, and the contrasts that none could estimate."""
         for name, (kind, place) in self.usage.never_found().items():
-            if self.node.own.DropMissing or self._elsewhere(name):
+            if self.node.own.DropMissing or self._is_known_to_study(name):
                 continue
             if kind == "strategy":
                 remedy = "Check fMRIPrep's output, or drop it."

@@ -25,7 +25,6 @@ from bidslin.settings.saved import (
     IMAGE_SOURCES,
     OF_THE_GROUP,
     SHAPING,
-    Options,
     as_fields,
     as_flags,
     only,
@@ -100,12 +99,6 @@ def _continuations(settings: Settings, saved: Sequence[SavedCall]) -> list[_Cont
     return continuations
 
 
-def _run_contrasts(call: Call) -> dict[str, list[str]]:
-    """The columns that each contrast of a saved model's first node weighs."""
-    contrasts = call.model["Nodes"][0].get("Contrasts", [])
-    return {contrast["Name"]: contrast["ConditionList"] for contrast in contrasts}
-
-
 def _contrasted_conditions(calls: Sequence[Call]) -> dict[str, list[str]]:
     """By task, the conditions that are in the contrasts of the models that options built."""
     conditions = {}
@@ -113,27 +106,14 @@ def _contrasted_conditions(calls: Sequence[Call]) -> dict[str, list[str]]:
         if call.source or not call.tasks:
             continue
         columns = set()
-        for name, weighed in _run_contrasts(call).items():
-            for column in weighed:
+        for name, contrast in call.run_contrasts.items():
+            for column in contrast["ConditionList"]:
                 # A condition with basis columns is also named in full, by its response's contrast.
                 is_whole = name == "all_conditions" or not BASIS_COLUMN.fullmatch(column)
                 if is_whole and column.startswith("trial_type."):
                     columns.add(column.removeprefix("trial_type."))
         conditions[call.tasks[0]] = sorted(columns, key=natural)
     return conditions
-
-
-def _without_other_factors(options: Options, continued: Sequence[Call], saved: Sequence[Call]) -> Options:
-    """Drop the factors that only tasks which are not continued have used."""
-    options = dict(options)
-    tasks = {task for call in continued for task in call.tasks}
-    others = [call for call in saved if not call.source and not tasks.intersection(call.tasks)]
-    # A factor's main effect has its name.
-    foreign = {name for call in others for name in _run_contrasts(call)}
-    foreign -= {name for call in continued for name in _run_contrasts(call)}
-    if kept := [factor for factor in options.pop("factor", []) if factor[0] not in foreign]:
-        options["factor"] = kept
-    return options
 
 
 def _continued(
@@ -145,7 +125,6 @@ def _continued(
     given = options_of(settings)
     saved_calls = [other.call for other in saved]
     inherited = without_other_tasks(inheritance.options, calls, saved_calls)
-    inherited = _without_other_factors(inherited, calls, saved_calls)
     selects_tasks = not is_alone or settings.task or any("task" in call.options for call in calls)
     if continuation.tasks and selects_tasks:
         inherited["task"] = continuation.tasks
@@ -164,8 +143,8 @@ def _continued(
         own_options=inheritance.own_options | given,
         afresh=inheritance.is_shaped,
     )
-    # Leaving subjects out must not change the model of the others.
-    if continued.participant_label or any(map(is_whole_subject, continued.exclude)):
+    # Excluding subjects must not change the model of the others.
+    if any(map(is_whole_subject, continued.exclude)):
         continued = replace(continued, known_conditions=_contrasted_conditions(calls))
     how = as_flags(inherited) or "default options"
     return continued, f"Continuing with the model saved in {settings.out_dir}: {how}{inheritance.remark}."
@@ -235,6 +214,6 @@ def plan_call(settings: Settings) -> Plan:
         if saved:
             which = f"task {', '.join(unsaved)}" if unsaved else "this call"
             plan.announcements.append(f"No model saved in OUT_DIR suits {which}, so the defaults are used.")
-    if empty and not plan.tasks and not plan.realignments:
+    if empty and not plan.tasks and not plan.prerequisites:
         raise empty
     return plan

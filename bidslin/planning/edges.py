@@ -41,11 +41,11 @@ def through_edge(context: NodeContext, edge: Edge, effects: Sequence[Effect]) ->
         place = f"{context.model.origin}: Edges[{context.model.spec.edges.index(edge)}].Filter"
         values = context.labels(key, rows_of(effects), place)
         options = [_filter_option(key, value, contrasts) for value in wanted]
-        for given, option in zip(wanted, options):
+        for typed, option in zip(wanted, options):
             if key == "contrast" and not any(accepts(key, option, value) for value in set(values)):
                 raise InputError(
-                    f"{place}: no contrast '{given}' comes from '{edge.Source}'. "
-                    f"{nearest(given, {effect.contrast for effect in effects})}"
+                    f"{place}: no contrast '{typed}' comes from '{edge.Source}'. "
+                    f"{nearest(typed, {effect.contrast for effect in effects})}"
                 )
         passing = np.array([accepts(short(key), options, value) for value in values])
         if not passing.any() and context.node.Level == "Dataset":
@@ -56,9 +56,7 @@ def through_edge(context: NodeContext, edge: Edge, effects: Sequence[Effect]) ->
         for effect, value, passes in zip(effects, values, passing):
             if value is None and not passes and key not in KNOWN:
                 subject = effect.entities.get("sub")
-                context.notes.about(f"sub-{subject}").skip(
-                    f"left out of node '{edge.Destination}': no value of '{key}'"
-                )
+                context.leave_out(context.notes.about(f"sub-{subject}"), f"no value of '{key}'")
         kept &= passing
     return [effect for effect, keep in zip(effects, kept) if keep]
 

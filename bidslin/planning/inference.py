@@ -14,7 +14,7 @@ from bidslin.planning.edges import is_terminal
 from bidslin.planning.higher_level.dependence import complete_labels
 from bidslin.planning.search_mask import check_reach, check_search_mask, may_reach, parse_search_mask
 from bidslin.settings.rules import PERMUTED
-from bidslin.tasks.plan import GroupFit, Inference, RunFit, Task, result_geometry
+from bidslin.tasks.plan import GroupFit, Inference, RunFit, Task
 
 
 def _check_permutable(fit: Any, correction: str, place: str) -> None:
@@ -32,7 +32,7 @@ def _check_permutable(fit: Any, correction: str, place: str) -> None:
 
 
 def _check_cluster_size(fit: Any) -> None:
-    geometry = result_geometry(fit)
+    geometry = fit.result_geometry
     if geometry.tabular:
         raise InputError(
             "--min-cluster-size counts voxels or vertices, and regions form no clusters. Drop it."
@@ -42,7 +42,7 @@ def _check_cluster_size(fit: Any) -> None:
 
 
 def _suits_default_atlas(fit: Any) -> bool:
-    return result_geometry(fit).kind == "volume" and fit.entities.get("space", "").startswith("MNI152")
+    return fit.result_geometry.kind == "volume" and fit.entities.get("space", "").startswith("MNI152")
 
 
 def _blocks(context: NodeContext, fit: GroupFit) -> tuple[str, ...]:
@@ -113,7 +113,7 @@ def plan_inference(
     if search := parse_search_mask(own.SearchMask, context.files):
         fits = {task.key: task for task in planned if isinstance(task, RunFit | GroupFit)}
         check_search_mask(search, fit, context.notes, is_realigned=context.study.is_realigned)
-        if not context.study.is_rehearsal:
+        if not context.study.has_stand_ins:
             check_reach(search, fit, fits)
         if not may_reach(search, fit, fits):
             # One subject's missing slices should not stop the others' analysis.

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from bidslin.dataset.study import exclusion
 from bidslin.dataset.text import read_json
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import read_own_json
 from bidslin.derivatives.reruns.calls import SavedCall, wrote_model
-from bidslin.planning.context import exclusion
+from bidslin.model.loading import first_node_of
 from bidslin.settings import Settings
 from bidslin.settings.saved import IMAGE_SOURCES, OF_THE_GROUP, SHAPING, Options, only
 from bidslin.tasks.call import Call
@@ -153,24 +154,26 @@ def inherit(settings: Settings, base: SavedCall, saved: Sequence[SavedCall]) -> 
     return _with_model_file(inheritance, edited)
 
 
-def _used_by(call: Call) -> dict[str, list[str]]:
-    """The names of the contrasts and the modulators in a model that options built."""
-    node = call.model["Nodes"][0]
-    modulators = node["Transformations"]["Instructions"][0]["Input"] if "Transformations" in node else []
-    return {"contrast": [contrast["Name"] for contrast in node.get("Contrasts", [])], "modulator": modulators}
+def _used_by(call: Call, option: str) -> set[str]:
+    """The names of the contrasts, factors or modulators in a model that options built."""
+    if option != "modulator":  # a factor's main effect is a contrast with its name
+        return set(call.run_contrasts)
+    node = first_node_of(call.model)
+    return set(node["Transformations"]["Instructions"][0]["Input"] if "Transformations" in node else [])
 
 
 def without_other_tasks(options: Options, continued: Sequence[Call], saved: Sequence[Call]) -> Options:
-    """Drop the contrasts and modulators that only tasks which are not continued have used."""
+    """Drop the contrasts, factors and modulators that only tasks which are not continued have used."""
     options = dict(options)
     if "model" in options:
         return options
     tasks = {task for call in continued for task in call.tasks}
     others = [call for call in saved if not call.source and not tasks.intersection(call.tasks)]
-    for kind in ("contrast", "modulator"):
-        foreign = {name for call in others for name in _used_by(call)[kind]}
-        foreign -= {name for call in continued for name in _used_by(call)[kind]}
-        values = options.pop(kind, [])
-        if kept := [value for value in values if (value[0] if kind == "contrast" else value) not in foreign]:
-            options[kind] = kept
+    for option in ("contrast", "factor", "modulator"):
+        foreign = {name for call in others for name in _used_by(call, option)}
+        foreign -= {name for call in continued for name in _used_by(call, option)}
+        values = options.pop(option, [])
+        names = values if option == "modulator" else [name for name, _ in values]
+        if kept := [value for name, value in zip(names, values) if name not in foreign]:
+            options[option] = kept
     return options

@@ -1,41 +1,16 @@
 """`--outputs minimal`: which maps each result below the top node has to write, and which to keep."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from bidslin.model.loading import Model
 from bidslin.settings import LEVELS
-from bidslin.tasks.plan import Detail, GroupFit, Inference, Minimal, RunFit, Task, result_geometry
-
-# A task's key, one of its contrasts, and how much of that is read.
-Reading = tuple[str, str, Detail]
-
-
-def _inputs(fit: GroupFit, detail: Detail) -> Iterator[Reading]:
-    for effect in fit.inputs:
-        if effect.task:
-            yield effect.task, effect.contrast, detail
-
-
-def _corrected(task: Inference) -> Sequence[str]:
-    return task.only or [contrast.name for contrast in task.fit.contrasts if contrast.test != "pass"]
-
-
-def readings(task: Task) -> Iterator[Reading]:
-    """The contrasts' maps that must be there while a task is computed."""
-    if isinstance(task, GroupFit):
-        # The maps of a single input pass through as copies.
-        yield from _inputs(task, Detail.ALL if len(task.inputs) == 1 else Detail.EFFECTS)
-    elif isinstance(task, Inference) and isinstance(task.fit, RunFit | GroupFit):
-        for name in _corrected(task):
-            yield task.fit.key, name, Detail.TESTS
-        if isinstance(task.fit, GroupFit) and (task.permutations or task.search_mask):
-            yield from _inputs(task.fit, Detail.EFFECTS)
+from bidslin.tasks.plan import Detail, Fit, Inference, Minimal, Task
 
 
 def _nodes_below_top(model: Model, level: str, tasks: Sequence[Task]) -> set[str]:
     """The nodes that another builds on, in this call or in one for a higher level."""
-    read = {key for task in tasks if isinstance(task, GroupFit) for key in task.needs}
+    read = {key for task in tasks if task.kind == "fit" for key, _, _ in task.readings()}
     below = {task.node for task in tasks if task.key in read}
     for node in model.spec.Nodes:
         if any(LEVELS.index(later.level) > LEVELS.index(level) for _, later in model.edges_from(node)):
@@ -56,7 +31,7 @@ def _nodes_read_later(model: Model, level: str) -> set[str]:
 def _of_inference(task: Inference) -> Minimal:
     """A report needs no thresholded map where the smallest surviving z tells what survives."""
     is_plain = task.alpha < 0.5 and not (task.permutations or task.search_mask or task.min_cluster_size)
-    kept = dict.fromkeys(_corrected(task), Detail.NOTHING if is_plain else Detail.TESTS)
+    kept = dict.fromkeys(task.contrast_names, Detail.NOTHING if is_plain else Detail.TESTS)
     return Minimal(written=kept, kept=kept)
 
 
@@ -67,14 +42,14 @@ def with_minimal_outputs(tasks: Sequence[Task], model: Model, level: str) -> lis
     read: dict[tuple[str, str], Detail] = {}
     combined, corrected = set(), set()
     for task in tasks:
-        for key, name, detail in readings(task):
+        for key, name, detail in task.readings():
             read[key, name] = max(detail, read.get((key, name), detail))
             if detail is Detail.TESTS:
                 corrected.add((key, name))
             elif task.subject:
                 combined.add((key, name))
 
-    def of_fit(fit: RunFit | GroupFit) -> Minimal:
+    def of_fit(fit: Fit) -> Minimal:
         written, kept = {}, {}
         for contrast in fit.contrasts:
             place = (fit.key, contrast.name)
@@ -88,9 +63,9 @@ def with_minimal_outputs(tasks: Sequence[Task], model: Model, level: str) -> lis
 
     def reduced(task: Task) -> Task:
         fit = task.fit if isinstance(task, Inference) else task
-        if not (isinstance(fit, RunFit | GroupFit) and fit.subject and fit.node in below_top):
+        if not (isinstance(fit, Fit) and fit.subject and fit.node in below_top):
             return task
-        if result_geometry(fit).tabular:  # one small table holds all the statistics of regions
+        if fit.result_geometry.tabular:  # one small table holds all the statistics of regions
             return task
         return replace(task, minimal=_of_inference(task) if isinstance(task, Inference) else of_fit(fit))
 

@@ -17,7 +17,7 @@ from bidslin.images.surface import Structured
 from bidslin.notes import Notes
 from bidslin.settings.values import NO_SEARCH_MASK, sphere
 from bidslin.tasks.fingerprints import digest
-from bidslin.tasks.plan import GroupFit, Task, result_geometry
+from bidslin.tasks.plan import GroupFit, Task
 
 # Hundreds of fits ask the same question. The keys are made of the files' content, so none goes stale.
 _OVERLAPS: dict[str, bool] = {}
@@ -112,7 +112,7 @@ def _check_files(search: SearchMask, fit: Any, notes: Notes, is_realigned: bool)
 
 def check_search_mask(search: SearchMask, fit: Any, notes: Notes, *, is_realigned: bool = False) -> None:
     """Refuse a search mask that cannot be laid over a fit's maps."""
-    if result_geometry(fit).tabular:
+    if fit.result_geometry.tabular:
         raise InputError(
             "--search-mask chooses voxels or vertices, and these results are of regions. "
             "Drop it, or give an --atlas with only the regions of interest."

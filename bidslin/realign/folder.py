@@ -5,16 +5,14 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
 
 from bidslin import __version__
-from bidslin.dataset.realigned import FOLDER, GENERATOR, is_current, read_record, record_path
-from bidslin.derivatives.atomic import json_text, read_own_json, remove_partial, write_text
-from bidslin.derivatives.records import Record
+from bidslin.derivatives.atomic import json_text, remove_partial, write_text
 from bidslin.images.checksums import checksum
-from bidslin.realign.planning import Realignment, Reference
+from bidslin.realign.records import GENERATOR, is_current, read_record, record_path
+from bidslin.realign.tasks import Realignment, Reference
 
 _SUPERSEDED = Path("logs", "superseded")
 
@@ -87,18 +85,3 @@ def provide(root: Path, job: Reference | Realignment, write: Callable[[Mapping[s
         # The record comes last, so that a result which was cut short never counts.
         checksums = {name.as_posix(): checksum(root / name) for name in job.files.values()}
         write_text(record_path(root, job.key), json_text({"Fingerprint": fingerprint, "Files": checksums}))
-
-
-def realigned_sidecars(records: Sequence[Record]) -> dict[str, dict[str, Any]]:
-    """The sidecars of the realigned images that these results were fitted to, by the images' names."""
-    sidecars = {}
-    for record in records:
-        for image in record["Images"]:
-            # OUT_DIR may have been moved since.
-            _, is_realigned, within = str(image).rpartition(f"/{FOLDER.as_posix()}/")
-            if not is_realigned:
-                continue
-            sidecar = read_own_json(record.out_dir / FOLDER / f"{within.removesuffix('.nii.gz')}.json")
-            if sidecar and "Realignment" in sidecar:
-                sidecars[Path(within).name] = sidecar
-    return sidecars

@@ -12,10 +12,11 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from bidslin.dataset.realigned import FOLDER
 from bidslin.errors import InputError
 from bidslin.images.reader import read_header
-from bidslin.realign.planning import Realignment, Reference, check_slices
+from bidslin.images.series import Budget
+from bidslin.realign.records import FOLDER
+from bidslin.realign.tasks import Realignment, Reference, check_slices
 
 RUN_OUTPUTS = {
     "bold_files": "bold",
@@ -39,7 +40,7 @@ class _PlanInputSpec(BaseInterfaceInputSpec):
 class _PlanOutputSpec(TraitedSpec):
     reference = traits.Any()
     jobs = traits.List()
-    root = traits.Str()
+    out_dir = traits.Str()
 
 
 class PlanRealignment(SimpleInterface):
@@ -47,42 +48,50 @@ class PlanRealignment(SimpleInterface):
 
     input_spec = _PlanInputSpec
     output_spec = _PlanOutputSpec
+    # The tasks' fingerprints must be those of the files as they are now.
+    _always_run = True
 
     def _run_interface(self, runtime: Any) -> Any:
-        given = self.inputs
-        if given.repetition_time <= 0:
-            raise InputError(f"repetition_time is {given.repetition_time:g}. Give a positive time.")
-        t1w = Path(given.t1w_file) if given.t1w_file else None
-        reference = Reference(Path(given.reference_file or given.bold_files[0]), t1w)
-        slices = tuple(given.slice_timing) if given.slice_timing else None
+        inputs = self.inputs
+        if inputs.repetition_time <= 0:
+            raise InputError(f"repetition_time is {inputs.repetition_time:g}. Give a positive time.")
+        t1w = Path(inputs.t1w_file) if inputs.t1w_file else None
+        reference = Reference(bold=Path(inputs.reference_file or inputs.bold_files[0]), t1w=t1w).sealed()
+        slices = tuple(inputs.slice_timing) if inputs.slice_timing else None
         jobs: dict[str, Realignment] = {}
-        for bold in map(Path, given.bold_files):
+        for bold in map(Path, inputs.bold_files):
             n_volumes = read_header((bold,)).n_volumes
-            if not 0 <= given.dummy_scans < n_volumes:
+            if not 0 <= inputs.dummy_scans < n_volumes:
                 raise InputError(
-                    f"{bold}: has {n_volumes} volumes, but dummy_scans is {given.dummy_scans}. "
+                    f"{bold}: has {n_volumes} volumes, but dummy_scans is {inputs.dummy_scans}. "
                     f"Give 0 to {n_volumes - 1}."
                 )
             if slices:
-                check_slices(bold, slices, given.slice_axis, given.repetition_time)
+                check_slices(bold, slices, inputs.slice_axis, inputs.repetition_time)
             job = Realignment(
-                bold, reference, given.repetition_time, slices, given.slice_axis, dropped=given.dummy_scans
-            )
+                bold=bold,
+                reference=reference,
+                repetition_time=inputs.repetition_time,
+                slice_timing=slices,
+                slice_axis=inputs.slice_axis,
+                dropped=inputs.dummy_scans,
+            ).sealed()
             if job.key in jobs:
                 raise InputError(f"{bold}: has the name of {jobs[job.key].bold}. Rename one.")
             jobs[job.key] = job
-        root = Path(given.out_dir or runtime.cwd) / FOLDER
-        self._results.update(reference=reference, jobs=list(jobs.values()), root=str(root))
+        self._results.update(
+            reference=reference, jobs=list(jobs.values()), out_dir=inputs.out_dir or runtime.cwd
+        )
         return runtime
 
 
 class _ReferenceInputSpec(BaseInterfaceInputSpec):
     reference = traits.Any(mandatory=True)
-    root = traits.Str(mandatory=True, desc="the dataset of realigned runs")
+    out_dir = traits.Str(mandatory=True)
 
 
 class _ReferenceOutputSpec(TraitedSpec):
-    root = traits.Str()
+    out_dir = traits.Str()
     reference_file = File(exists=True)
 
 
@@ -97,15 +106,16 @@ class MakeReference(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         from bidslin.realign.steps import make_reference
 
-        root, reference = Path(self.inputs.root), self.inputs.reference
-        make_reference(reference, root)
-        self._results.update(root=str(root), reference_file=str(root / reference.files["image"]))
+        out_dir, reference = Path(self.inputs.out_dir), self.inputs.reference
+        make_reference(reference, Budget(), out_dir)
+        image = out_dir / FOLDER / reference.files["image"]
+        self._results.update(out_dir=str(out_dir), reference_file=str(image))
         return runtime
 
 
 class _RealignInputSpec(BaseInterfaceInputSpec):
     job = traits.Any(mandatory=True)
-    root = traits.Str(mandatory=True, desc="the dataset of realigned runs, which holds the reference")
+    out_dir = traits.Str(mandatory=True, desc="it must hold the reference")
     num_threads = traits.Int(1, usedefault=True, nohash=True)
 
 
@@ -128,8 +138,9 @@ class RealignRun(SimpleInterface):
         from bidslin.dataset.text import read_json
         from bidslin.realign.steps import realign
 
-        root, job = Path(self.inputs.root), self.inputs.job
-        realign(job, root, self.inputs.num_threads)
+        out_dir, job = Path(self.inputs.out_dir), self.inputs.job
+        realign(job, Budget(self.inputs.num_threads), out_dir)
+        root = out_dir / FOLDER
         for field, kind in RUN_OUTPUTS.items():
             self._results[field] = str(root / job.files[kind])
         self._results["start_times"] = read_json(root / job.files["sidecar"]).get("StartTime", 0.0)

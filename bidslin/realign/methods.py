@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from bidslin.dataset.entities import parse_entities
 from bidslin.derivatives.records import Record
-from bidslin.realign.folder import realigned_sidecars
+from bidslin.realign.records import realigned_sidecars
 from bidslin.report.methods.words import joined, span
 
 

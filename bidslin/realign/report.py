@@ -7,12 +7,11 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bidslin.dataset.realigned import FOLDER
 from bidslin.derivatives.atomic import as_numbers, read_own_table
 from bidslin.derivatives.records import Record
 from bidslin.errors import InputError
 from bidslin.images.files import load_image
-from bidslin.realign.folder import realigned_sidecars
+from bidslin.realign.records import FOLDER, realigned_sidecars
 from bidslin.report.blocks import ORANGE, Picture, Section, Text, picture, row_of_axes, table_of
 from bidslin.stats.blocks import Array
 

@@ -4,7 +4,7 @@ Stand-ins take the runs' place. Nothing is ever fitted to them.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from bidslin.dataset.entities import accepts
-from bidslin.dataset.realigned import CONFOUND_COLUMNS, FOLDER
 from bidslin.dataset.root import Root
 from bidslin.dataset.runs.run import Run
 from bidslin.dataset.runs.timing import Metadata
@@ -22,11 +21,8 @@ from bidslin.dataset.tables.reader import Cell, Table
 from bidslin.images.geometry import Header
 from bidslin.images.reader import read_header
 from bidslin.model.loading import Model
-from bidslin.notes import Notes
-from bidslin.planning.context import SharedInputs
-from bidslin.planning.nodes import plan_model
-from bidslin.realign.planning import Realignment
-from bidslin.tasks.plan import Plan
+from bidslin.realign.records import CONFOUND_COLUMNS, FOLDER
+from bidslin.realign.tasks import Realignment
 
 # So little motion that no volume is scrubbed and no run left out.
 _LARGEST_CONFOUND = 1e-4
@@ -63,7 +59,8 @@ class _StandIn(Run):
         return Table(self.confounds, columns, lines=list(range(2, n_volumes + 2)))
 
 
-def _stand_in(run: Run, job: Realignment, root: Root) -> Run:
+def stand_in(run: Run, job: Realignment, root: Root) -> Run:
+    """What to plan with, until `job` has left its run in `root`."""
     values = {field.name: getattr(run, field.name) for field in fields(run)}
     values.update(roots=(*run.roots, root), is_on_anatomy=job.reference.t1w is not None)
     return _StandIn(**values, job=job)
@@ -73,7 +70,7 @@ def _names_a_confound(word: str) -> bool:
     return bool(confound_kind(word)) or any(fnmatchcase(column, word) for column in CONFOUND_COLUMNS)
 
 
-def can_rehearse(model: Model) -> bool:
+def stand_ins_suffice(model: Model) -> bool:
     """Whether stand-ins will do. They could get a sound model refused if it reads what they lack."""
     for node in model.spec.Nodes:
         if FOLDER.as_posix() in node.model_dump_json():
@@ -86,18 +83,3 @@ def can_rehearse(model: Model) -> bool:
         if any(map(_names_a_confound, re.findall(r"[\w*?]+", str(node.instructions)))):
             return False
     return True
-
-
-def rehearse(
-    study: SharedInputs,
-    model: Model,
-    level: str,
-    runs: Sequence[Run],
-    jobs: Mapping[Run, Realignment],
-    root: Root,
-) -> Plan:
-    """Plan the model with a stand-in for each run that has a job. Its errors go to `study.problems`."""
-    stand_ins = [_stand_in(run, jobs[run], root) if run in jobs else run for run in runs]
-    plan = Plan()
-    plan_model(plan, replace(study, is_rehearsal=True), model, level, Notes(), runs=stand_ins)
-    return plan

@@ -12,9 +12,11 @@ from scipy import ndimage
 from bidslin.derivatives.atomic import json_text, table_text, write_file, write_text
 from bidslin.images.files import load_image
 from bidslin.images.nifti import write_gzipped
+from bidslin.images.series import Budget
 from bidslin.realign.folder import provide
 from bidslin.realign.images import realign_run, reference_volume, register_to_anatomy
-from bidslin.realign.planning import Realignment, Reference
+from bidslin.realign.records import FOLDER
+from bidslin.realign.tasks import Realignment, Reference
 from bidslin.stats.blocks import Array
 
 
@@ -51,9 +53,9 @@ def _write_reference(reference: Reference, paths: Mapping[str, Path]) -> None:
     _write_image(paths["anatomy"], anatomy, affine)
 
 
-def make_reference(reference: Reference, root: Path) -> None:
-    """Leave the reference, and its registration to the T1w image, in the dataset at `root`."""
-    provide(root, reference, partial(_write_reference, reference))
+def make_reference(reference: Reference, budget: Budget, out_dir: Path) -> None:
+    """Leave the reference, and its registration to the T1w image, in the dataset of realigned runs."""
+    provide(out_dir / FOLDER, reference, partial(_write_reference, reference))
 
 
 def _sidecar(job: Realignment, start_time: float | None) -> dict[str, Any]:
@@ -95,6 +97,7 @@ def _write_run(job: Realignment, root: Path, threads: int, paths: Mapping[str, P
     write_text(paths["sidecar"], json_text(_sidecar(job, done.start_time)))
 
 
-def realign(job: Realignment, root: Path, threads: int) -> None:
-    """Leave a realigned run in the dataset at `root`, which must hold its reference."""
-    provide(root, job, partial(_write_run, job, root, threads))
+def realign(job: Realignment, budget: Budget, out_dir: Path) -> None:
+    """Leave a run in the dataset of realigned runs, which must hold its reference."""
+    root = out_dir / FOLDER
+    provide(root, job, partial(_write_run, job, root, budget.threads))

@@ -1,18 +1,12 @@
-"""The graphs of realignment."""
+"""Realignment as a workflow to put in another pipeline."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
-from bidslin.images.reader import read_header
 from bidslin.realign.interfaces import RUN_OUTPUTS, MakeReference, PlanRealignment, RealignRun
-from bidslin.realign.planning import Realignment, Reference
-
-# A run is held as float32, before and after resampling, with room for one more copy.
-_BYTES_PER_VALUE = 12
 
 
 def init_realign_wf(
@@ -53,36 +47,11 @@ def init_realign_wf(
     workflow.connect(
         [
             (inputnode, plan, [(field, field) for field in inputs]),
-            (plan, reference, [("reference", "reference"), ("root", "root")]),
+            (plan, reference, [("reference", "reference"), ("out_dir", "out_dir")]),
             (plan, realign, [("jobs", "job")]),
-            (reference, realign, [("root", "root")]),
+            (reference, realign, [("out_dir", "out_dir")]),
             (reference, outputnode, [("reference_file", "reference_file")]),
             (realign, outputnode, [(field, field) for field in outputs]),
         ]
     )
-    return workflow
-
-
-def init_planned_realign_wf(
-    *, jobs: Sequence[Realignment], root: Path, work_dir: Path, n_cpus: int, mem_gb: float
-) -> Any:
-    """Build the command's graph: a node for each reference, and after it `run_<n>` for the nth job."""
-    workflow = pe.Workflow(name="realign_wf", base_dir=str(work_dir))
-    threads = max(1, n_cpus // len(jobs))
-    references: dict[Reference, Any] = {}
-    links = []
-    for number, job in enumerate(jobs):
-        if job.reference not in references:
-            interface = MakeReference(reference=job.reference, root=str(root))
-            references[job.reference] = pe.Node(interface, name=f"reference_{number}", mem_gb=min(mem_gb, 1))
-        header = read_header((job.bold,))
-        needed = 0.3 + _BYTES_PER_VALUE * header.geometry.size * header.n_volumes / 2**30
-        node = pe.Node(
-            RealignRun(job=job, num_threads=threads),
-            name=f"run_{number}",
-            n_procs=threads,
-            mem_gb=min(mem_gb, needed),
-        )
-        links.append((references[job.reference], node, [("root", "root")]))
-    workflow.connect(links)
     return workflow

@@ -15,7 +15,7 @@ from bidslin.errors import InputError, listing
 from bidslin.images.geometry import Geometry, Map
 from bidslin.images.reader import read_map, read_mask, single_map_header
 from bidslin.notes import Notes
-from bidslin.planning.nipype_inputs.designs import GivenMaps, given_maps
+from bidslin.planning.nipype_inputs.designs import ExternalMaps, external_maps
 from bidslin.stats.blocks import Array
 from bidslin.stats.estimate import Estimate
 from bidslin.steps.contrasts import contrast_output
@@ -31,7 +31,7 @@ def _read(path: Path, geometry: Geometry, stat: str) -> Array:
     return np.nan_to_num(read_map((path,), geometry, stat), nan=0, posinf=0, neginf=0)
 
 
-def _read_z(task: GivenMaps, notes: Notes) -> Array:
+def _read_z(task: ExternalMaps, notes: Notes) -> Array:
     """A z map in which infinity, where another package's p fell to 0, is a large finite value."""
     z = read_map((task.maps["z"],), task.geometry, "z")
     largest = float(np.abs(z[np.isfinite(z)]).max(initial=_LARGEST_Z))
@@ -45,7 +45,7 @@ def _read_z(task: GivenMaps, notes: Notes) -> Array:
     return np.nan_to_num(z, nan=0, posinf=largest, neginf=lowest)
 
 
-def given_estimate(effect: Path, variance: Path, dof: float | None) -> GivenMaps:
+def external_estimate(effect: Path, variance: Path, dof: float | None) -> ExternalMaps:
     """A task for an effect and its variance, with the degrees of freedom that are stored beside them."""
     stored_dof = describe_maps({}, {"effect": (effect,)}).dof
     maps = {"effect": effect, "variance": variance}
@@ -54,10 +54,10 @@ def given_estimate(effect: Path, variance: Path, dof: float | None) -> GivenMaps
         maps["dof"] = dof_map
     elif dof is None and stored_dof is None:
         raise InputError(f"{effect}: has no sidecar with DegreesOfFreedom above 0. Give `dof`.")
-    return given_maps(maps, dof=dof or stored_dof)
+    return external_maps(maps, dof=dof or stored_dof)
 
 
-def load_given(task: GivenMaps) -> Result:
+def load_external(task: ExternalMaps) -> Result:
     """A z map as it is, or an effect and its variance as an estimate, wherever they are not 0."""
     deciding = task.maps.get("z") or task.maps["variance"]
     notes = Notes(str(deciding))

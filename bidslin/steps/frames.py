@@ -13,7 +13,7 @@ from bidslin.images.geometry import Geometry
 from bidslin.images.series import Series
 from bidslin.images.volume import Volume
 from bidslin.notes import Notes
-from bidslin.realign.folder import realigned_sidecars
+from bidslin.realign.records import realigned_sidecars
 from bidslin.stats.blocks import Array
 from bidslin.steps.higher_level.inputs import locate
 from bidslin.tasks.plan import Effect, GroupFit, SeriesTask

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+from bidslin.model.loading import first_node_of
 from bidslin.settings.analysis import DEFAULT_ANALYSIS
 
 
@@ -38,6 +39,11 @@ class Call:
     def name(self) -> str:
         """The model's name."""
         return self.model["Name"]
+
+    @property
+    def run_contrasts(self) -> dict[str, Any]:
+        """The contrasts of the node that the model starts with, by name."""
+        return {contrast["Name"]: contrast for contrast in first_node_of(self.model).get("Contrasts", [])}
 
     @cached_property
     def id(self) -> str:

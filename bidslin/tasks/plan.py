@@ -1,31 +1,34 @@
 """The Plan: every fit that a call stands for, resolved before any is run."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from bidslin.dataset.entities import Entities, label, stem
 from bidslin.dataset.maps.statmaps import StoredMaps
 from bidslin.dataset.runs.timing import Timing
 from bidslin.design.joint import Joint
 from bidslin.design.matrix import Contrast, Design
+from bidslin.errors import counted
 from bidslin.images.geometry import Geometry, Paths
 from bidslin.images.regions import Atlas, Regions
 from bidslin.images.search_mask import SearchMask
 from bidslin.images.series import Source
 from bidslin.notes import Note
-from bidslin.realign.planning import Realignment
 from bidslin.scopes import scope_of
-from bidslin.settings.analysis import DEFAULT_ANALYSIS
+from bidslin.settings.analysis import DEFAULT_ANALYSIS, analysis_named
 from bidslin.stats.blocks import Array
 from bidslin.tasks.call import Call
 from bidslin.tasks.fingerprints import digest
 
 # The method of a subject's fit whose inputs have no variances. It gives effects alone.
 PLAIN_MEAN = "mean"
+STATISTICS = "bidslin.steps.contrasts.add_statistics"
+COMBINING = {"fit": "bidslin.steps.higher_level.combining.combine", "contrasts": STATISTICS}
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,31 @@ class Minimal:
     kept: Mapping[str, Detail]
 
 
+# A task's key, one of its contrasts, and how much of that is read.
+Reading = tuple[str, str, Detail]
+
+
+class Wording(NamedTuple):
+    """How the console speaks of tasks that others wait for: "2 runs to realign", "not realigned"."""
+
+    noun: str = "result"
+    verb: str = "compute"
+    participle: str = "computed"
+    remedy: str = "Mend these, or --exclude them."
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """A run as a fit sees it."""
+
+    source: Source
+    timing: Timing
+    name: str = field(compare=False)
+    tables: tuple[Path, ...] = field(default=(), compare=False)
+    displacement: Array | None = None
+    field_strength: float | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Task:
     """One unit of work that is either current in OUT_DIR or done again.
@@ -82,6 +110,10 @@ class Task:
     `call` is the id of the Call that planned it, and `archive` names the folder for what is in its way.
     Unless `minimal` is set, all its outputs are written.
     """
+
+    # The kind of work, which ends its key.
+    kind: ClassVar[str] = "fit"
+    wording: ClassVar[Wording] = Wording()
 
     model: str = field(compare=False)
     node: str
@@ -95,9 +127,14 @@ class Task:
     fingerprint: str = field(default="", compare=False)
 
     @property
-    def kind(self) -> str:
-        """`fit` or `inference`."""
-        return "fit"
+    def workflow(self) -> str:
+        """The workflow that runs it: `first_level`, `second_level`, `third_level` or another."""
+        return "first_level"
+
+    @property
+    def steps(self) -> Mapping[str, str]:
+        """The dotted name of each function that it passes through, by the name of its node."""
+        return analysis_named(self.analysis).steps
 
     @property
     def key(self) -> str:
@@ -124,9 +161,14 @@ class Task:
         return {}
 
     @property
+    def series(self) -> Sequence[RunFacts]:
+        """The runs that it reads."""
+        return ()
+
+    @property
     def images(self) -> list[Path]:
-        """The time series that it reads."""
-        return []
+        """The files of those runs."""
+        return [path for run in self.series for path in run.source.paths]
 
     @property
     def data_bytes(self) -> float:
@@ -138,21 +180,80 @@ class Task:
         """The memory that it needs besides its data."""
         return 0.0
 
+    @property
+    def is_slow_when_small(self) -> bool:
+        """Whether it deserves several threads even for little data."""
+        return analysis_named(self.analysis).is_slow_when_small
+
+    def readings(self) -> Iterator[Reading]:
+        """The maps of other results that must be there while it is computed."""
+        yield from ()
+
+    def fingerprints(self) -> dict[str, str]:
+        """All that another task's `needs` may name of it."""
+        return {"": self.fingerprint}
+
+    def summary(self) -> list[str]:
+        """Lines for `--dry-run` on what it does."""
+        return []
+
     def sealed(self) -> Any:
         """A copy with its fingerprint filled in."""
         return dataclasses.replace(self, fingerprint=digest(self))
 
 
-@dataclass(frozen=True)
-class RunFacts:
-    """A run as a fit sees it."""
+@dataclass(frozen=True, kw_only=True)
+class Preprocessing(Task, ABC):
+    """A task that makes input for a fit. Its step writes the files, and keeps the record of them."""
 
-    source: Source
-    timing: Timing
-    name: str = field(compare=False)
-    tables: tuple[Path, ...] = field(default=(), compare=False)
-    displacement: Array | None = None
-    field_strength: float | None = None
+    @abstractmethod
+    def is_in(self, out_dir: Path) -> bool:
+        """Whether the output folder holds its files, as they were written."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(Task, ABC):
+    """A linear model at any level. `basis_fingerprint` is that of the fit without its contrasts."""
+
+    design: Design
+    contrasts: tuple[Contrast, ...]
+    geometry: Geometry
+    basis_fingerprint: str = field(default="", compare=False)
+
+    @property
+    def result_geometry(self) -> Geometry:
+        """The geometry of its maps."""
+        return self.geometry
+
+    @abstractmethod
+    def effects(self) -> list[Effect]:
+        """The contrasts that it hands to the next node."""
+
+    def _effects(
+        self, n_features: int, has_percent: bool, together: Sequence[str] = (), **fields: Any
+    ) -> list[Effect]:
+        entities = {key: value for key, value in self.entities.items() if key != "contrast"}
+        geometry = self.result_geometry
+        return [
+            Effect(
+                entities=entities,
+                contrast=contrast.name,
+                fingerprint=contrast_fingerprint(self, contrast),
+                geometry=geometry,
+                has_percent=has_percent and not contrast.joint,
+                n_features=min(n_features, geometry.size),
+                task=self.key,
+                joint=contrast.joint,
+                has_covariance=contrast.name in together,
+                **fields,
+            )
+            for contrast in self.contrasts
+            if contrast.is_handed_on
+        ]
+
+    def fingerprints(self) -> dict[str, str]:
+        of_contrasts = {contrast.name: contrast_fingerprint(self, contrast) for contrast in self.contrasts}
+        return super().fingerprints() | of_contrasts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,8 +269,8 @@ class SeriesTask(Task):
     n_features: int = field(default=0, compare=False)
 
     @property
-    def images(self) -> list[Path]:
-        return [path for run in self.runs for path in run.source.paths]
+    def series(self) -> Sequence[RunFacts]:
+        return self.runs
 
     @property
     def data_bytes(self) -> float:
@@ -184,16 +285,14 @@ class SeriesTask(Task):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunFit(SeriesTask):
+class RunFit(SeriesTask, Fit):
     """A first-level general linear model, of one run or of several joined.
 
     `together` names the t contrasts that a later node combines, so that their covariance is stored.
-    `basis_fingerprint` is that of the fit without these, its contrasts and its residuals.
+    Neither these nor `residuals` count in its `basis_fingerprint`.
     """
 
     revision: ClassVar[int] = 1
-    design: Design
-    contrasts: tuple[Contrast, ...]
     noise_order: int
     noise_model: str = field(default="auto", compare=False)
     scaling: str = "voxel"
@@ -203,7 +302,18 @@ class RunFit(SeriesTask):
     together: tuple[str, ...] = ()
     # The response, filter and confounds in words, for the methods text.
     described: Mapping[str, Any] = field(default_factory=dict, compare=False)
-    basis_fingerprint: str = field(default="", compare=False)
+
+    @property
+    def result_geometry(self) -> Geometry:
+        return Regions(self.atlas.names) if self.atlas else self.geometry
+
+    def effects(self) -> list[Effect]:
+        return self._effects(self.n_features, self.scaling != "none", self.together)
+
+    def summary(self) -> list[str]:
+        noise = f"AR({self.noise_order})" if self.noise_order else "OLS"
+        mask = "computed" if self.find_head else "given" if self.masks else "none"
+        return [f"{noise}, smoothing {self.smoothing:g} mm, scaling {self.scaling}, mask {mask}"]
 
     @property
     def working_bytes(self) -> float:
@@ -227,7 +337,7 @@ def _joint_maps(contrasts: Sequence[Contrast]) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GroupFit(Task):
+class GroupFit(Fit):
     """Effects combined: runs within a session or subject, or subjects.
 
     Inputs are independent, unless `units` or `correlated` says otherwise. `units` labels each input with
@@ -238,9 +348,6 @@ class GroupFit(Task):
 
     revision: ClassVar[int] = 1
     inputs: tuple[Effect, ...]
-    geometry: Geometry
-    design: Design
-    contrasts: tuple[Contrast, ...]
     method: str
     variance_smoothing: float = 0.0
     sandwich: bool = False
@@ -249,7 +356,14 @@ class GroupFit(Task):
     units: tuple[str, ...] = ()
     repeated_in: str = field(default="", compare=False)
     correlated: tuple[tuple[int, ...], ...] = ()
-    basis_fingerprint: str = field(default="", compare=False)
+
+    @property
+    def workflow(self) -> str:
+        return "second_level" if self.subject else "third_level"
+
+    @property
+    def steps(self) -> Mapping[str, str]:
+        return COMBINING
 
     @property
     def n_features(self) -> int:
@@ -296,6 +410,28 @@ class GroupFit(Task):
         per_input = 64_000  # its description, and its row in the blocks of several threads
         return 48.0 * self.geometry.size + self.n_features * per_feature + len(self.inputs) * per_input
 
+    def input_readings(self, detail: Detail) -> Iterator[Reading]:
+        """Its inputs that other tasks make, each in this detail."""
+        return ((effect.task, effect.contrast, detail) for effect in self.inputs if effect.task)
+
+    def readings(self) -> Iterator[Reading]:
+        # The maps of a single input pass through as copies.
+        return self.input_readings(Detail.ALL if len(self.inputs) == 1 else Detail.EFFECTS)
+
+    def effects(self) -> list[Effect]:
+        return self._effects(
+            self.n_features,
+            self.has_percent,
+            has_variance=self.method != PLAIN_MEAN,
+            is_from_maps=all(effect.is_from_maps for effect in self.inputs),
+        )
+
+    def summary(self) -> list[str]:
+        lines = [f"{self.method} effects over {counted(len(self.inputs), 'input')}"]
+        if self.repeated_in:
+            lines.append(f"a random intercept for each of {counted(len(set(self.units)), self.repeated_in)}")
+        return lines
+
     def sealed(self) -> Any:
         basis = digest(dataclasses.replace(self, contrasts=()))
         return dataclasses.replace(self, basis_fingerprint=basis, fingerprint=digest(basis, self.contrasts))
@@ -309,38 +445,6 @@ def contrast_fingerprint(fit: Any, contrast: Contrast) -> str:
     return digest(fit.basis_fingerprint, contrast)
 
 
-def result_geometry(fit: RunFit | GroupFit) -> Geometry:
-    """The geometry of a fit's maps: the atlas's regions if it aggregates, and else its data's."""
-    if isinstance(fit, RunFit) and fit.atlas:
-        return Regions(fit.atlas.names)
-    return fit.geometry
-
-
-def effects_of(fit: RunFit | GroupFit) -> list[Effect]:
-    """The contrasts that a fit hands to the next node."""
-    has_percent = fit.has_percent if isinstance(fit, GroupFit) else fit.scaling != "none"
-    entities = {key: value for key, value in fit.entities.items() if key != "contrast"}
-    geometry = result_geometry(fit)
-    size = min(fit.n_features, geometry.size)
-    return [
-        Effect(
-            entities=entities,
-            contrast=contrast.name,
-            fingerprint=contrast_fingerprint(fit, contrast),
-            geometry=geometry,
-            has_percent=has_percent and not contrast.joint,
-            n_features=size,
-            task=fit.key,
-            joint=contrast.joint,
-            has_covariance=contrast.name in getattr(fit, "together", ()),
-            has_variance=not (isinstance(fit, GroupFit) and fit.method == PLAIN_MEAN),
-            is_from_maps=isinstance(fit, GroupFit) and all(effect.is_from_maps for effect in fit.inputs),
-        )
-        for contrast in fit.contrasts
-        if contrast.is_handed_on
-    ]
-
-
 @dataclass(frozen=True, kw_only=True)
 class Inference(Task):
     """The correction of one fit's maps for multiple comparisons.
@@ -350,6 +454,7 @@ class Inference(Task):
     """
 
     revision: ClassVar[int] = 2
+    kind: ClassVar[str] = "inference"
     fit: RunFit | GroupFit = field(compare=False)
     fit_fingerprint: str
     correction: str
@@ -367,8 +472,35 @@ class Inference(Task):
     block_name: str = field(default="", compare=False)
 
     @property
-    def kind(self) -> str:
+    def workflow(self) -> str:
         return "inference"
+
+    @property
+    def contrast_names(self) -> Sequence[str]:
+        """The contrasts that it corrects."""
+        return self.only or [contrast.name for contrast in self.fit.contrasts if contrast.test != "pass"]
+
+    @property
+    def is_slow_when_small(self) -> bool:
+        return bool(self.permutations) or super().is_slow_when_small
+
+    def readings(self) -> Iterator[Reading]:
+        for name in self.contrast_names:
+            yield self.fit.key, name, Detail.TESTS
+        if isinstance(self.fit, GroupFit) and (self.permutations or self.search_mask):
+            yield from self.fit.input_readings(Detail.EFFECTS)
+
+    def summary(self) -> list[str]:
+        parts = [f"{self.correction} at {self.alpha:g}"]
+        if self.tail != "both":
+            parts.append(f"{self.tail} tail only")
+        if self.min_cluster_size:
+            parts.append(f"clusters of at least {self.min_cluster_size}")
+        if self.search_mask:
+            parts.append(f"within {self.search_mask.describe()}")
+        if self.blocks:
+            parts.append(f"in blocks of {self.block_name}")
+        return [f"inference: {', '.join(parts)}"]
 
     @property
     def needs(self) -> Mapping[str, Mapping[str, str]]:
@@ -398,6 +530,17 @@ class Pooling(Task):
     def needs(self) -> Mapping[str, Mapping[str, str]]:
         return {key: {"": fingerprint} for key, fingerprint in self.members.items()}
 
+    @property
+    def workflow(self) -> str:
+        return "third_level"
+
+    @property
+    def steps(self) -> Mapping[str, str]:
+        return analysis_named(self.analysis).pooling
+
+    def summary(self) -> list[str]:
+        return [f"pools {counted(len(self.members), 'result')}"]
+
 
 @dataclass
 class Plan:
@@ -405,7 +548,7 @@ class Plan:
 
     `tasks` come after those that they need. `seen` names the images that were considered, fitted or not.
     `checksums` are those of large inputs that OUT_DIR does not yet know, and `announcements` are for the
-    console. While any `realignments` are due, the tasks are incomplete: designs need the runs' motion.
+    console. While any `prerequisites` are due, the tasks are incomplete: their results are needed to plan.
     """
 
     calls: list[Call] = field(default_factory=list)
@@ -415,7 +558,7 @@ class Plan:
     seen: set[str] = field(default_factory=set)
     checksums: dict[str, str] = field(default_factory=dict)
     announcements: list[str] = field(default_factory=list)
-    realignments: list[Realignment] = field(default_factory=list)
+    prerequisites: list[Task] = field(default_factory=list)
 
     @property
     def fits(self) -> list[Any]:
@@ -440,4 +583,4 @@ class Plan:
             self.notes.setdefault(model, []).extend(notes)
         self.subjects = list(dict.fromkeys([*self.subjects, *other.subjects]))
         self.seen |= other.seen
-        self.realignments += other.realignments
+        self.prerequisites += other.prerequisites

@@ -11,11 +11,10 @@ from nipype.pipeline import engine as pe
 from bidslin.errors import InputError
 from bidslin.interfaces.design import AnalysisDesign
 from bidslin.interfaces.inference import CorrectMaps
-from bidslin.planning.nipype_inputs.runs import loose_settings, with_absolute_paths
+from bidslin.planning.nipype_inputs.runs import analysis_settings, with_absolute_paths
 from bidslin.settings import values
 from bidslin.settings.analysis import DEFAULT_ANALYSIS, Analysis, all_analyses, analysis_named
-from bidslin.workflows.chain import interfaces_of
-from bidslin.workflows.levels import level_wf
+from bidslin.workflows.levels import listed_files_wf
 
 _RUN_FIELDS = ["bold_files", "events_files", "repetition_time", "mask_file", "confounds_files", "metadata"]
 _MAP_FIELDS = ["z_maps", "effect_maps", "variance_maps", "dof", "design_file", "mask_file"]
@@ -56,12 +55,10 @@ def init_analysis_wf(
     **options
         The analysis's own options and those that act on runs, named like their flags: `cycle_period=60`.
     """
-    loose_settings(analysis, options)  # so that a wrong option is refused now, and not when the graph runs
-    design, interfaces = (
-        AnalysisDesign(analysis=analysis, options=with_absolute_paths(options)),
-        interfaces_of(analysis_named(analysis).steps),
-    )
-    return level_wf(name or f"{analysis}_wf", _RUN_FIELDS, design, interfaces, out_dir, num_threads, mem_gb)
+    analysis_settings(analysis, options)  # so that a wrong option is refused now, and not when the graph runs
+    design = AnalysisDesign(analysis=analysis, options=with_absolute_paths(options))
+    steps = analysis_named(analysis).steps
+    return listed_files_wf(name or f"{analysis}_wf", _RUN_FIELDS, design, steps, out_dir, num_threads, mem_gb)
 
 
 def _factory(analysis: Analysis) -> Callable[..., Any]:

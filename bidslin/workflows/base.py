@@ -1,97 +1,119 @@
-"""The graph of a planned analysis."""
+"""The graph of a planned study: a level's workflow for each batch of tasks."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nipype.interfaces.utility import Merge
 from nipype.pipeline import engine as pe
 
+from bidslin.dataset.layouts import layout_settings
 from bidslin.errors import InputError
 from bidslin.interfaces.base import save
+from bidslin.interfaces.design import PlannedGroupDesign, PlannedRunDesign
+from bidslin.interfaces.inference import PlannedCorrectMaps
 from bidslin.interfaces.sinks import BuildReport, PrepareFolder
 from bidslin.settings import Settings, level_named
-from bidslin.settings.analysis import analysis_named
 from bidslin.steps.preparation import examine, refuse_unfittable
 from bidslin.tasks.fingerprints import digest
-from bidslin.tasks.plan import GroupFit, Inference, Pooling, Task
-from bidslin.workflows import chain
+from bidslin.tasks.plan import STATISTICS, Task
+from bidslin.workflows.levels import interface_for, level_wf
 from bidslin.workflows.resources import Resources, resources_for
 
+if TYPE_CHECKING:
+    from bids import BIDSLayout
+
 _SMALL_BYTES = 2**25
+_DESIGNS = {
+    "first_level": PlannedRunDesign,
+    "second_level": PlannedGroupDesign,
+    "third_level": PlannedGroupDesign,
+}
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Tasks that share one chain of nodes, named `name`."""
+    """Tasks that share one workflow, named `name`."""
 
     name: str
     tasks: Sequence[Task]
-    steps: chain.Steps
     resources: Resources
 
+    @property
+    def is_level(self) -> bool:
+        """Whether it takes a level's workflow. Inference and preprocessing are one node each."""
+        return self.tasks[0].workflow in _DESIGNS
 
-def _steps(task: Task) -> tuple[str, chain.Steps]:
-    """The title of a task's workflow, and its steps."""
-    if isinstance(task, Inference):
-        return "inference", chain.INFERENCE
-    if isinstance(task, GroupFit):
-        return "second_level" if task.subject else "third_level", chain.HIGHER_LEVEL
-    analysis = analysis_named(task.analysis)
-    if isinstance(task, Pooling):
-        return "third_level", analysis.pooling
-    # The sink does this step too, which spares handing all the maps on once more.
-    return "first_level", {name: step for name, step in analysis.steps.items() if step != chain.STATISTICS}
+    @property
+    def first_node(self) -> str:
+        """The node that takes the tasks, and waits for other batches."""
+        return "design" if self.is_level else self.last_node
+
+    @property
+    def last_node(self) -> str:
+        """The node that writes the results."""
+        return "ds_maps" if self.is_level else self.tasks[0].kind
+
+    @property
+    def when_done(self) -> str:
+        """An output for other batches to wait for."""
+        has_records = self.is_level or self.tasks[0].kind == "inference"
+        return f"{self.last_node}.{'records' if has_records else 'out_file'}"
 
 
 def batches_of(tasks: Sequence[Task], n_cpus: int, mem_gb: float) -> list[Batch]:
     """Group tasks into batches, and give each its share of the machine.
 
-    A run, or a fit over subjects, has its own chain. Nipype takes about 20 ms for a node, so a subject's
-    many fits of one node share one chain, or as many as it takes to keep the cores busy.
+    A run, or a fit over subjects, has its own workflow. Nipype takes about 20 ms for a node, so a subject's
+    many fits of one node share one workflow, or as many as it takes to keep the cores busy.
     """
-    n_chains = max(1, n_cpus // max(len({task.subject for task in tasks} - {None}), 1))
+    n_shares = max(1, n_cpus // max(len({task.subject for task in tasks} - {None}), 1))
     grouped: dict[Any, list[Task]] = {}
     dealt: Counter[Any] = Counter()
     for task in tasks:
         key: Any = task.key
-        if task.subject and isinstance(task, GroupFit | Inference):
+        if task.subject and task.workflow in ("second_level", "inference"):
             node = (task.model, task.node, task.kind, task.subject)
             dealt[node] += task.working_bytes >= _SMALL_BYTES
-            key = (node, dealt[node] % n_chains)
+            key = (node, dealt[node] % n_shares)
         grouped.setdefault(key, []).append(task)
     rivals = Counter((members[0].level, members[0].kind) for members in grouped.values())
     batches = []
     for number, members in enumerate(grouped.values()):
-        title, steps = _steps(members[0])
         resources = resources_for(members, rivals[members[0].level, members[0].kind], n_cpus, mem_gb)
-        batches.append(Batch(f"{title}_{number}_wf", members, steps, resources))
+        batches.append(Batch(f"{members[0].workflow}_{number}_wf", members, resources))
     return batches
 
 
 def _batch_wf(batch: Batch, out_dir: Path, work_dir: Path, tidy: bool, skip_current: bool) -> Any:
-    """A batch's chain. It has no inputnode or outputnode, since there may be thousands of these."""
-    workflow = pe.Workflow(name=batch.name)
+    """A batch's workflow. With `tidy` each step deletes what it has used up, which ends Nipype's caching."""
+    task, resources = batch.tasks[0], batch.resources
     fingerprint = digest([(task.fingerprint, task.key, task.call) for task in batch.tasks])
-    first, _ = chain.add_chain(
-        workflow, chain.interfaces_of(batch.steps), batch.resources, str(out_dir), tidy
-    )
-    first.inputs.in_file = save(work_dir / f"{batch.name}_{fingerprint}.pickle", batch.tasks)
-    first.inputs.skip_current = skip_current
+    in_file = save(work_dir / f"{batch.name}_{fingerprint}.pickle", batch.tasks)
+    inputs = {"out_dir": out_dir, "tidy": tidy, "write_maps": False}
+    if batch.is_level:
+        planned = _DESIGNS[task.workflow](in_file=in_file, out_dir=out_dir if skip_current else "")
+        design = pe.Node(planned, name="design", run_without_submitting=True, mem_gb=0.01)
+        # The sink computes the contrasts too, which spares handing all the maps on once more.
+        steps = {name: function for name, function in task.steps.items() if function != STATISTICS}
+        workflow = level_wf(batch.name, design, steps, resources, **inputs)
+    else:
+        if task.kind == "inference":
+            interface = PlannedCorrectMaps(skip_current=skip_current)
+        else:
+            interface = interface_for(task.steps[task.kind])
+        interface.inputs.trait_set(in_file=in_file, data_gb=resources.data_gb, **inputs)
+        workflow = pe.Workflow(name=batch.name)
+        workflow.add_nodes(
+            [pe.Node(interface, task.kind, n_procs=resources.threads, mem_gb=resources.mem_gb)]
+        )
     if skip_current:  # what is current changes from run to run, so nothing may come from Nipype's cache
-        for name in batch.steps:
+        for name in workflow.list_node_names():
             workflow.get_node(name).overwrite = True
     return workflow
-
-
-def _needed_batches(batch: Batch, maker: dict[str, str]) -> list[str]:
-    """The names of the batches whose results this one reads. `maker` names the batch of each task's key."""
-    names: list[str] = []
-    for task in batch.tasks:
-        names.extend(maker[key] for key in task.needs if key in maker)
-    return list(dict.fromkeys(names))
 
 
 def init_planned_wf(
@@ -109,40 +131,40 @@ def init_planned_wf(
     """
     workflow = pe.Workflow(name=name, base_dir=str(work_dir))
     work_dir.mkdir(parents=True, exist_ok=True)
-    chains = {batch.name: _batch_wf(batch, out_dir, work_dir, tidy, prepare is not None) for batch in batches}
-    maker = {task.key: batch.name for batch in batches for task in batch.tasks}
+    of_batch = {
+        batch.name: _batch_wf(batch, out_dir, work_dir, tidy, prepare is not None) for batch in batches
+    }
+    maker = {task.key: (of_batch[batch.name], batch.when_done) for batch in batches for task in batch.tasks}
     joins, links = [], []
     for batch in batches:
-        batch_wf = chains[batch.name]
-        after = f"{next(iter(batch.steps))}.after"
-        before = [chains[batch_name] for batch_name in _needed_batches(batch, maker)]
-        if len(before) == 1:
-            links.append((before[0], batch_wf, [("ds_maps.records", after)]))
-        elif before:
+        before = list(dict.fromkeys(maker[key] for task in batch.tasks for key in task.needs if key in maker))
+        if len(before) > 1:
             join = pe.Node(
                 Merge(len(before)), name=f"before_{batch.name}", run_without_submitting=True, mem_gb=0.01
             )
             joins.append(join)
-            for number, earlier_wf in enumerate(before, 1):
-                links.append((earlier_wf, join, [("ds_maps.records", f"in{number}")]))
-            links.append((join, batch_wf, [("out", after)]))
-        elif prepare is not None:
-            links.append((prepare, batch_wf, [("out_dir", after)]))
+            for number, (earlier, output) in enumerate(before, 1):
+                links.append((earlier, join, [(output, f"in{number}")]))
+            before = [(join, "out")]
+        elif not before and prepare is not None:
+            before = [(prepare, "out_dir")]
+        for earlier, output in before:
+            links.append((earlier, of_batch[batch.name], [(output, f"{batch.first_node}.after")]))
     # Nipype searches the whole graph at every call, so there is just one of each.
-    workflow.add_nodes([*chains.values(), *joins])
+    workflow.add_nodes([*of_batch.values(), *joins])
     workflow.connect(links)
     return workflow
 
 
 def init_bidslin_wf(
     *,
-    bids_dir: str | Path,
+    bids_dir: "str | Path | BIDSLayout",
     out_dir: str | Path,
     work_dir: str | Path,
     level: str = "group",
     model: str | Path | None = None,
-    participant_label: Sequence[str] = (),
-    derivatives: Sequence[str | Path] = (),
+    participant_label: str | Sequence[str] = (),
+    derivatives: str | Path | Sequence[str | Path] = (),
     space: str | None = None,
     n_cpus: int = 1,
     mem_gb: float = 4.0,
@@ -153,19 +175,28 @@ def init_bidslin_wf(
     Building it plans the analysis; `out_dir` changes only when it runs.
     It makes no reports: `bidslin --reports-only` does. Other options go in the `model` file.
     """
+    folders = [derivatives] if isinstance(derivatives, str | Path) else derivatives
+    dataset: dict[str, Any] = {"derivatives": tuple(Path(folder).absolute() for folder in folders)}
+    if isinstance(bids_dir, str | PathLike):
+        dataset["bids_dir"] = Path(bids_dir).absolute()
+    else:
+        dataset = layout_settings(bids_dir, dataset["derivatives"], Path(out_dir))
     settings = Settings(
-        bids_dir=Path(bids_dir).absolute(),
+        **dataset,
         out_dir=Path(out_dir).absolute(),
         level=level_named(level),
         model=Path(model) if model else None,
-        participant_label=tuple(participant_label),
-        derivatives=tuple(Path(folder).absolute() for folder in derivatives),
+        participant_label=(participant_label,)
+        if isinstance(participant_label, str)
+        else tuple(participant_label),
         space=space,
     )
     plan = examine(settings)
-    if plan.realignments:
+    if plan.prerequisites:
+        wording = plan.prerequisites[-1].wording
         raise InputError(
-            f"{out_dir}: the saved model needs runs that are not yet realigned. Run bidslin with --realign."
+            f"{out_dir}: the model needs {wording.noun}s that are not yet {wording.participle}, and "
+            "its graph depends on those. Run the bidslin command once."
         )
     work_dir = Path(work_dir).absolute()
     refuse_unfittable(plan.tasks)

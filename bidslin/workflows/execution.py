@@ -14,8 +14,7 @@ from typing import Any
 
 from nipype.pipeline import plugins
 
-from bidslin.derivatives.records import load_record
-from bidslin.derivatives.reruns.freshness import is_current
+from bidslin.derivatives.reruns.freshness import is_done
 from bidslin.errors import InputError, listing, nearest
 from bidslin.settings import Settings
 from bidslin.settings.slurm import slurm_request
@@ -172,10 +171,10 @@ def execute(
     `on_results` is called with the number of results that have just been written.
     """
     unfinished: dict[str, tuple[Task, str]] = {}
-    unwritten = {f"{batch.name}.ds_maps": len(batch.tasks) for batch in batches}
+    unwritten = {f"{batch.name}.{batch.last_node}": len(batch.tasks) for batch in batches}
 
     def count_results(node_name: str) -> None:
-        """Count a batch's results when its sink has written them."""
+        """Count a batch's results when its last node has written them."""
         _, _, within_wave = node_name.partition(".")
         if within_wave in unwritten:
             on_results(unwritten.pop(within_wave))
@@ -215,6 +214,6 @@ def execute(
             crash = next((reason for name, reason in reasons.items() if f".{batch.name}." in name), None)
             reason = crash or lacking(batch.tasks) or reasons.get("") or "it did not finish"
             for task in batch.tasks:
-                if not is_current(load_record(settings.out_dir, task.key), task):
+                if not is_done(settings.out_dir, task):
                     unfinished[task.key] = task, reason
     return list(unfinished.values())

@@ -1,8 +1,7 @@
-"""The three levels as workflows to put in another pipeline. They need no BIDS folder and read no global
-state.
-"""
+"""The workflows of the three levels. The command composes the same ones that a pipeline gets."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -10,44 +9,67 @@ from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
 from bidslin.interfaces.design import GroupDesign, RunDesign
-from bidslin.interfaces.glm import CombineEffects, ComputeContrasts, FitRuns
+from bidslin.interfaces.glm import AnalysisStep, CombineEffects, ComputeContrasts, FitRuns
 from bidslin.interfaces.listing import MAP_FIELDS, SelectMaps
-from bidslin.workflows.chain import add_chain
+from bidslin.interfaces.sinks import WriteDerivatives
+from bidslin.settings.analysis import DEFAULT_ANALYSIS, analysis_named
+from bidslin.tasks.plan import COMBINING, STATISTICS
 from bidslin.workflows.resources import PROCESS_GB, Resources
 
 _MAPS = ["effect_maps", "variance_maps", "psc_maps", "dof"]
 
 
-def level_wf(
+def interface_for(function: str) -> Any:
+    """The interface that wraps the step with this dotted name."""
+    public = {
+        analysis_named(DEFAULT_ANALYSIS).steps["fit"]: FitRuns,
+        COMBINING["fit"]: CombineEffects,
+        STATISTICS: ComputeContrasts,
+    }
+    return public[function]() if function in public else AnalysisStep(function=function)
+
+
+def level_wf(name: str, design: Any, steps: Mapping[str, str], resources: Resources, **inputs: Any) -> Any:
+    """The node `design`, a node for each of the `steps`, and the sink `ds_maps`, in a row.
+
+    All after `design` get these `inputs`.
+    """
+    interfaces = {step: interface_for(function) for step, function in steps.items()}
+    nodes = [design]
+    for step, interface in {**interfaces, "ds_maps": WriteDerivatives()}.items():
+        interface.inputs.trait_set(data_gb=resources.data_gb, **inputs)
+        # Only the first step holds the data.
+        mem_gb = resources.mem_gb if len(nodes) == 1 else resources.light_gb
+        nodes.append(pe.Node(interface, name=step, n_procs=resources.threads, mem_gb=mem_gb))
+    workflow = pe.Workflow(name=name)
+    workflow.connect([(before, after, [("out_file", "in_file")]) for before, after in pairwise(nodes)])
+    return workflow
+
+
+def listed_files_wf(
     name: str,
     fields: list[str],
     design: Any,
-    interfaces: Mapping[str, Any],
+    steps: Mapping[str, str],
     out_dir: str | Path | None,
     threads: int,
     mem_gb: float,
 ) -> Any:
-    """`design`, the `interfaces` and the sink in a row, after an inputnode with these `fields`."""
-    workflow = pe.Workflow(name=name)
+    """A level's workflow between an inputnode with these `fields`, and an outputnode that lists its maps."""
     inputnode = pe.Node(IdentityInterface(fields=fields, mandatory_inputs=False), name="inputnode")
     outputnode = pe.Node(IdentityInterface(fields=[*MAP_FIELDS, "notes"]), name="outputnode")
     planner, select = pe.Node(design, name="design"), pe.Node(SelectMaps(), name="select")
     resources = Resources(threads, mem_gb, max(mem_gb - 2 * PROCESS_GB, 0.01), min(mem_gb, 0.5))
-    fit, sink = add_chain(workflow, interfaces, resources, str(Path(out_dir).absolute()) if out_dir else None)
+    workflow = level_wf(name, planner, steps, resources, **({"out_dir": out_dir} if out_dir else {}))
     workflow.connect(
         [
             (inputnode, planner, [(field, field) for field in fields]),
-            (planner, fit, [("out_file", "in_file")]),
             (planner, outputnode, [("notes", "notes")]),
-            (sink, select, [("out_dir", "out_dir"), ("records", "records")]),
+            (workflow.get_node("ds_maps"), select, [("out_dir", "out_dir"), ("records", "records")]),
             (select, outputnode, [(field, field) for field in MAP_FIELDS]),
         ]
     )
     return workflow
-
-
-def _higher_level() -> dict[str, Any]:
-    return {"fit": CombineEffects(), "contrasts": ComputeContrasts()}
 
 
 def init_first_level_wf(
@@ -85,15 +107,8 @@ def init_first_level_wf(
         dummy_scans=dummy_scans,
     )
     fields = ["bold_file", "events_file", "repetition_time", "mask_file", "confounds_file", "start_time"]
-    return level_wf(
-        name,
-        fields,
-        design,
-        {"fit": FitRuns(), "contrasts": ComputeContrasts()},
-        out_dir,
-        num_threads,
-        mem_gb,
-    )
+    steps = analysis_named(DEFAULT_ANALYSIS).steps
+    return listed_files_wf(name, fields, design, steps, out_dir, num_threads, mem_gb)
 
 
 def init_second_level_wf(
@@ -112,7 +127,7 @@ def init_second_level_wf(
     sidecars. The `outputnode` is that of `init_first_level_wf`.
     """
     design = GroupDesign(level="subject", effects=effects, variance_smoothing=variance_smoothing)
-    return level_wf(name, _MAPS, design, _higher_level(), out_dir, num_threads, mem_gb)
+    return listed_files_wf(name, _MAPS, design, COMBINING, out_dir, num_threads, mem_gb)
 
 
 def init_third_level_wf(
@@ -143,6 +158,6 @@ def init_third_level_wf(
         variance_estimator=variance_estimator,
         sandwich=sandwich,
     )
-    return level_wf(
-        name, [*_MAPS, "participants_file", "subjects"], design, _higher_level(), out_dir, num_threads, mem_gb
+    return listed_files_wf(
+        name, [*_MAPS, "participants_file", "subjects"], design, COMBINING, out_dir, num_threads, mem_gb
     )

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bidslin.settings.analysis import analysis_named
-from bidslin.tasks.plan import SeriesTask, Task
+from bidslin.tasks.plan import Task
 
 GB = 2**30
 # An interpreter with the libraries loaded: one for the scheduler, one for each worker.
@@ -32,21 +31,17 @@ def resources_for(tasks: Sequence[Task], rivals: int, n_cpus: int, mem_gb: float
     """Share out the machine to a batch, whose tasks run in turn, as one of `rivals` competing batches."""
     working = PROCESS_GB + max(task.working_bytes for task in tasks) / GB
     data = max(task.data_bytes for task in tasks) / GB
-    room = max(mem_gb - PROCESS_GB - working, _SMALL_GB)
-    if not isinstance(tasks[0], SeriesTask):
-        room = min(room, _MOST_FOR_MAPS_GB)
-    total = working + (data if data <= room else 0)
+    allowed = max(mem_gb - PROCESS_GB - working, _SMALL_GB)
+    if not tasks[0].series:
+        allowed = min(allowed, _MOST_FOR_MAPS_GB)
+    total = working + (data if data <= allowed else 0)
     side_by_side = max(1, min(rivals, n_cpus, int((mem_gb - PROCESS_GB) // total)))
-    is_small = (
-        total - PROCESS_GB < _SMALL_GB
-        and not getattr(tasks[0], "permutations", None)
-        and not analysis_named(tasks[0].analysis).is_slow_when_small
-    )
+    is_small = total - PROCESS_GB < _SMALL_GB and not tasks[0].is_slow_when_small
     threads = 1 if is_small else n_cpus // side_by_side
     return Resources(
         threads=threads,
         mem_gb=round(min(total, mem_gb), 3),
-        data_gb=room,
+        data_gb=allowed,
         light_gb=round(min(working, mem_gb), 3),
-        spills=data > room,
+        spills=data > allowed,
     )

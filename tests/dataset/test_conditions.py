@@ -17,6 +17,7 @@ from bidslin.dataset.tables.events import conditions, read_events
 from bidslin.dataset.tables.reader import read_table
 from bidslin.model.options.run_contrasts import contrasts_by_task
 from bidslin.model.options.task_events import TaskEvents
+from bidslin.notes import Notes
 from bidslin.settings import Settings
 
 QUICK = ("--noise-model", "ols")
@@ -53,10 +54,11 @@ def effects_by_name(done, node):
     return found
 
 
-def default_names(own, others=()):
+def default_names(names):
     run = Run({"sub": "01", "task": "x", "space": "T1w"}, ())
-    task = TaskEvents(list(own), runs=[run], other_conditions=set(others))
-    contrasts = contrasts_by_task(Settings(bids_dir=None, out_dir=None, level="run"), {"x": task}, set)
+    task = TaskEvents(list(names), runs=[run])
+    settings = Settings(bids_dir=None, out_dir=None, level="run")
+    contrasts = contrasts_by_task(settings, {"x": task}, lambda name: False, Notes())
     return [contrast["Name"] for contrast in contrasts["x"]]
 
 

@@ -10,7 +10,7 @@ import pytest
 from support import BIDSLIN, call, contents, run_node, write_image, write_json
 
 from bidslin.cli.simulate import main as simulate
-from bidslin.dataset.realigned import CONFOUND_COLUMNS
+from bidslin.realign.records import CONFOUND_COLUMNS
 from bidslin.workflows import init_realign_wf
 
 MASK = "derivatives/truth/anatomical_mask.nii.gz"

@@ -19,14 +19,13 @@ from bidslin.analyses.adaptation.blocks import (
     within_blocks,
 )
 from bidslin.dataset.entities import label
-from bidslin.dataset.labels import with_label
+from bidslin.dataset.labels import distinct_spellings, with_label
 from bidslin.dataset.runs.run import Run
 from bidslin.dataset.tables.confounds import confound_kind
 from bidslin.design.matrix import Column, Contrast, Design
 from bidslin.design.trials import Trial, regressor, single_response, trials_of
 from bidslin.errors import InputError
 from bidslin.model.schema import INTERCEPT
-from bidslin.planning.first_level.conditions import study_spellings
 from bidslin.planning.first_level.runs import OpenRun, RunGroup, RunPlanner
 from bidslin.stats.blocks import Array
 from bidslin.stats.first_level import drift
@@ -176,7 +175,8 @@ def _block_parts(run: OpenRun, options: AdaptationOptions, spellings: Mapping[st
         if tested is None:
             run.notes.skip(
                 f"'{condition}' has {len(whole)} whole block(s): "
-                f"too few to compare cycles {options.cycles[0]} and {options.cycles[1]}"
+                f"too few to compare cycles {options.cycles[0]} and {options.cycles[1]}",
+                "inestimable",
             )
         if not whole:
             continue
@@ -241,7 +241,8 @@ def _phase_parts(run: OpenRun, options: AdaptationOptions, period: float) -> _Pa
     if tested is None:
         run.notes.skip(
             f"{len(whole)} whole cycle(s) of {period:g} s: "
-            f"too few to compare cycles {options.cycles[0]} and {options.cycles[1]}"
+            f"too few to compare cycles {options.cycles[0]} and {options.cycles[1]}",
+            "inestimable",
         )
         return _Parts({}, {}, {}, [], [])
     if len(whole) == 2:
@@ -279,13 +280,13 @@ def plan(planner: RunPlanner, runs: Sequence[Run], options: AdaptationOptions) -
     def plan_run(group: RunGroup) -> AdaptationFit | None:
         (run,) = group.runs
         if not options.cycle_period and not trials_of(run.variables):
-            run.notes.skip("no event has a condition, an onset and a duration")
+            run.notes.leave_out("no event has a condition, an onset and a duration", "no events")
             return None
         if options.cycle_period:
             parts = _phase_parts(run, options, options.cycle_period)
         else:
             levels = run.variables.levels_of("trial_type")
-            parts = _block_parts(run, options, study_spellings(levels, planner.context))
+            parts = _block_parts(run, options, distinct_spellings(levels))
         if not parts.contrasts:
             return None
         ones = {INTERCEPT: Column(np.ones(len(run.facts.timing.times)), "drift")}

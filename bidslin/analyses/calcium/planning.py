@@ -9,16 +9,17 @@ import numpy as np
 
 from bidslin.analyses.calcium import CalciumOptions
 from bidslin.analyses.calcium.movies import open_movie, require_extra
-from bidslin.dataset.runs.cross_checks import why_no_events
+from bidslin.dataset.entities import stem
 from bidslin.dataset.runs.run import Run
 from bidslin.dataset.runs.timing import Metadata, Timing, numbers, read_timing
 from bidslin.dataset.tables.events import check_events
 from bidslin.design.run_variables import run_variables
 from bidslin.design.trials import Trial, trials_of
 from bidslin.errors import InputError
+from bidslin.images.series import Source
 from bidslin.planning.first_level.runs import RunPlanner
 from bidslin.stats.first_level.noise_order import noise_order
-from bidslin.tasks.plan import Task
+from bidslin.tasks.plan import RunFacts, Task
 
 _MICROMETRES = {"um": 1.0, "µm": 1.0, "μm": 1.0, "mm": 1000.0, "nm": 0.001}
 
@@ -41,8 +42,8 @@ class CalciumFit(Task):
     events_file: Path = field(compare=False)
 
     @property
-    def images(self) -> list[Path]:
-        return [self.movie]
+    def series(self) -> Sequence[RunFacts]:
+        return [RunFacts(Source((self.movie,), self.dropped), self.timing, stem(self.entities))]
 
     @property
     def auto_noise_order(self) -> int:
@@ -81,12 +82,9 @@ def _plan_movie(planner: RunPlanner, run: Run, options: CalciumOptions) -> Calci
     context = planner.context
     settings = planner.own
     notes = context.notes.about(run.name, run.subject)
-    if context.excluded(run.entities):
-        notes.skip("excluded by --exclude")
+    if planner.passes_over(run, True, notes):
         return None
-    if run.events is None:
-        notes.skip(why_no_events(run))
-        return None
+    assert run.events is not None
     movie = open_movie(run.paths[0], image=options.movie_image, channel=options.movie_channel)
     if movie.n_images > 1 and options.movie_image is None:
         notes.warn(f"the file holds {movie.n_images} images, and only the first is used; see --movie-image")
@@ -101,7 +99,7 @@ def _plan_movie(planner: RunPlanner, run: Run, options: CalciumOptions) -> Calci
     variables = run_variables(run, None, timing, context.usage, notes)
     trials = [trial for trial in trials_of(variables) if trial.onset < timing.times[-1]]
     if not trials:
-        notes.skip("no event has a condition, an onset and a duration within the movie")
+        notes.leave_out("no event has a condition, an onset and a duration within the movie", "no events")
         return None
     if trials[0].onset < timing.times[options.baseline_frames - 1]:
         notes.warn(

@@ -80,6 +80,9 @@ class LinearityFit(SeriesTask):
             return self.options.chance_alpha
         return self.options.chance_alpha / len(pairs_of(self.conditions))
 
+    def summary(self) -> list[str]:
+        return ["responses: " + ", ".join(condition.name for condition in self.conditions)]
+
     @property
     def working_bytes(self) -> float:
         lags = self.options.response_window / self.runs[0].timing.repetition_time
@@ -148,7 +151,7 @@ def _plan_subject(
     entities = {key: value for key, value in common.items() if key != "run"}
     notes = planner.context.notes.about(stem(entities), entities["sub"])
     if options.localizer_task and not localizers:
-        notes.skip(f"has no run of the localizer, task {options.localizer_task}")
+        notes.leave_out(f"has no run of the localizer, task {options.localizer_task}", "no run")
         return None
     # The localizer is fitted apart, so its TR may differ from the task's.
     _check_one_repetition_time(runs, notes.where)
@@ -179,7 +182,8 @@ def _plan_subject(
         else:
             notes.skip(
                 f"'{condition.kind}' has only one duration ({condition.duration:g} s); "
-                "linearity compares two or more"
+                "linearity compares two or more",
+                "inestimable",
             )
     kinds = {trial.condition for trial in itertools.chain(*trials)}
     for kind in set(options.decrement) - kinds:
@@ -214,13 +218,13 @@ def _check_options(options: LinearityOptions) -> None:
     """Refuse options that the others leave without effect."""
     if options.snr_band and options.snr_noise == "all":
         raise InputError("--snr-band has no effect with --snr-noise all. Drop one of them.")
-    given = {
+    is_set = {
         "--localizer-sign": options.localizer_sign != "up",
         "--localizer-extent": options.localizer_extent,
         "--localizer-clusters": options.localizer_clusters,
     }
-    for flag, is_given in given.items():
-        if is_given and not options.localizer_task:
+    for flag, value in is_set.items():
+        if value and not options.localizer_task:
             raise InputError(f"{flag} has no effect without a localizer. Give --localizer-task, or drop it.")
 
 

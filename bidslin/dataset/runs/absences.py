@@ -13,6 +13,10 @@ from bidslin.settings import Settings
 
 _FORMATS = (".nii.gz", ".nii", ".dtseries.nii", ".func.gii")
 _VERSIONS = ("echo", "part")
+# Messages, and the reasons that a methods text gives for them.
+_IGNORED = ("left out by --ignore", "excluded on request")
+_ONLY_RAW = ("the raw run has no preprocessed image", "not preprocessed")
+_UNLIKE = "not preprocessed in the same way as the rest"
 
 
 def _bold_images(root: Root, subject: str) -> Iterator[File]:
@@ -62,7 +66,7 @@ def note_missing_runs(
     for versions in missing.values():
         entities = {key: value for key, value in versions[0].entities.items() if key in keys}
         if chosen := example_of[entities["task"]].file:
-            notes.about(stem(entities), entities["sub"]).skip(_other_version(versions, chosen))
+            notes.about(stem(entities), entities["sub"]).leave_out(_other_version(versions, chosen), _UNLIKE)
     for subject, processed in seen.items():
         for file in _bold_images(raw, str(subject)):
             example = example_of.get(file.entities.get("task"))
@@ -73,29 +77,28 @@ def note_missing_runs(
                     covers(file.entities, other.entities, _VERSIONS)
                     for other in _bold_images(example.roots[-1], str(subject))
                 )
-                reason = "left out by --ignore" if is_ignored else "the raw run has no preprocessed image"
-                notes.about(stem(file.entities), subject).skip(reason)
+                notes.about(stem(file.entities), subject).leave_out(*_IGNORED if is_ignored else _ONLY_RAW)
 
 
 def why_no_run(
     subject: str, files: Sequence[File], runs: Sequence[Run], raw: Root, filters: Mapping[str, Any]
-) -> str:
-    """Why a subject has none of the `runs`, which are those of the other subjects."""
+) -> tuple[str, str]:
+    """Why a subject has none of the `runs`, which are the other subjects': in full, and in a few words."""
     tasks = list(dict.fromkeys(run.entities["task"] for run in runs))
     own = [file for file in files if file.entities.get("sub") == subject and file.entities["task"] in tasks]
     if wanted := [file for file in own if not _failed_filters(file, filters)]:
         task = wanted[0].entities["task"]
         chosen = next(run.file for run in runs if run.file and run.entities["task"] == task)
-        return _other_version([file for file in wanted if file.entities["task"] == task], chosen)
+        return _other_version([file for file in wanted if file.entities["task"] == task], chosen), _UNLIKE
     if own:
         keys = dict.fromkeys(key for file in own for key in _failed_filters(file, filters))
-        return f"has no run of task {listing(tasks)} with the selected {listing(keys)}"
+        return f"has no run of task {listing(tasks)} with the selected {listing(keys)}", "no run"
     for root in dict.fromkeys(run.roots[-1] for run in runs):
         if any(file.entities.get("task") in tasks for file in _bold_images(root, subject)):
-            return "left out by --ignore"
+            return _IGNORED
     if any(file.entities.get("task") in tasks for file in _bold_images(raw, subject)):
-        return f"the raw run has no preprocessed image, for any run of task {listing(tasks)}"
-    return f"has no run of task {listing(tasks)}"
+        return f"{_ONLY_RAW[0]}, for any run of task {listing(tasks)}", _ONLY_RAW[1]
+    return f"has no run of task {listing(tasks)}", "no run"
 
 
 def why_no_images(

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from bidslin.dataset.entities import ACQUISITION, Entities, covers, key_of, parse, same
 from bidslin.dataset.runs.lineage import preprocessed_twin
-from bidslin.dataset.runs.run import Run
+from bidslin.dataset.runs.listed import ListedRun
+from bidslin.dataset.runs.run import EVENTS_FORMATS, Run
 from bidslin.dataset.runs.slice_timing import unstated_start
 from bidslin.dataset.runs.timing import Timing, is_corrected, number, read_timing, stated
 from bidslin.dataset.tables.events import read_events
@@ -60,12 +61,12 @@ def timing_of(run: Run, start_time: float | None, notes: Notes) -> Timing:
 
 def compare_runs(runs: Sequence[Run], start_time: float | None, notes: Notes) -> None:
     """Warn of the runs whose timing is unlike that of most runs of their task."""
-    by_task: dict[str, list[tuple[Run, float, float]]] = {}
+    by_task: dict[str | None, list[tuple[Run, float, float]]] = {}
     for run in runs:
         with suppress(InputError):  # reported when the run is planned
             timing = timing_of(run, start_time, Notes())
             found = run, round(timing.repetition_time, 3), round(timing.start_time, 2)
-            by_task.setdefault(run.entities["task"], []).append(found)
+            by_task.setdefault(run.entities.get("task"), []).append(found)
     for task, members in by_task.items():
         usual_tr, usual_start = Counter((tr, start) for _, tr, start in members).most_common(1)[0][0]
         for run, tr, start in members:
@@ -93,11 +94,11 @@ def _event_rows(path: Path) -> Counter[frozenset[tuple[str, object]]]:
 
 def _other_events(run: Run) -> list[Path]:
     """The events files that other datasets have for a run, and that differ from the one that is used."""
-    used = run.inherited("events", (".tsv", ".csv"))
+    used = run.events_file
     others = []
     for root in dict.fromkeys([*run.roots, *run.neighbours]):
         with suppress(InputError):
-            for path in root.inherited(run.entities, run.datatype, "events", (".tsv", ".csv"))[-1:]:
+            for path in root.inherited(run.entities, run.datatype, "events", EVENTS_FORMATS)[-1:]:
                 if used is None or (path != used and _event_rows(path) != _event_rows(used)):
                     others.append(path)
     return list(dict.fromkeys(others))
@@ -131,7 +132,7 @@ def _misnamed(run: Run, word: str) -> Path | None:
 def why_no_events(run: Run) -> str:
     """The note for a run that has no events."""
     others = _other_events(run)
-    if run.given.get("events") or run.inherited("events", (".tsv", ".csv")):
+    if run.events_file:
         elsewhere = f", though {others[0]} has" if others else ""
         return f"no events: its _events.tsv has no rows{elsewhere}"
     if others:
@@ -167,6 +168,8 @@ def _note_origins(run: Run, notes: Notes) -> None:
 
 def note_companions(run: Run, notes: Notes) -> None:
     """Record where a run's events and confounds come from, if there is room for doubt."""
+    if isinstance(run, ListedRun):  # the pipeline has said which files go with it
+        return
     _note_origins(run, notes)
     if run.events is not None:
         for other in _other_events(run):

@@ -1,8 +1,9 @@
 """Which runs to analyse. Where the data leave a real choice, it is put to the user."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,6 @@ from bidslin.dataset.root import BOLD_FILE, Root, derivative_roots
 from bidslin.dataset.runs.absences import note_missing_runs, why_no_images
 from bidslin.dataset.runs.lineage import origins_of
 from bidslin.dataset.runs.run import Run
-from bidslin.dataset.tables.events import conditions, read_events
 from bidslin.dataset.text import read_json
 from bidslin.errors import InputError, listing, nearest
 from bidslin.notes import Notes
@@ -73,6 +73,8 @@ def _value(file: File, key: str) -> str | None:
 
 
 def _passes(file: File, key: str, wanted: Any) -> bool:
+    if key == "extension":
+        wanted = ["." + str(extension).lstrip(".") for extension in _as_list(wanted)]
     if accepts(key, wanted, _value(file, key)):
         return True
     # fMRIPrep's surface files have no desc, though they are preprocessed.
@@ -85,8 +87,6 @@ def apply_filters(files: list[File], filters: Filters, where: object) -> list[Fi
     all_files = files
     narrowed_by: list[str] = []
     for key, wanted in filters.items():
-        if key == "extension":
-            wanted = ["." + str(extension).lstrip(".") for extension in _as_list(wanted)]
         kept = [file for file in files if _passes(file, key, wanted)]
         if not kept:
             present = {_value(file, key) or "native" for file in files}
@@ -149,7 +149,11 @@ def one_version(files: list[File], filters: Filters) -> list[File]:
     return chosen
 
 
-def _runs(files: list[File], found: "Found", notes: Notes) -> list[Run]:
+def _result_entities(file: File) -> dict[str, str]:
+    return {key: value for key, value in file.entities.items() if key not in ("desc", "hemi")}
+
+
+def _runs(files: list[File], found: "Images", notes: Notes) -> list[Run]:
     """Gather files into runs. The two hemispheres of a surface are one run."""
     roots, raw = found.roots, found.raw
     keys = sorted({key for file in files for key in file.entities} - {"hemi"})
@@ -166,7 +170,7 @@ def _runs(files: list[File], found: "Found", notes: Notes) -> list[Run]:
             raise InputError(
                 f"{first.path} and {group[1].path.name} name the same run. Remove one, or --ignore it."
             )
-        entities = {key: value for key, value in first.entities.items() if key not in ("desc", "hemi")}
+        entities = _result_entities(first)
         if f"sub-{entities.get('sub')}" not in first.path.parts:
             raise InputError(
                 f"{first.path}: its name and its folder give different subjects. Rename or move it."
@@ -207,10 +211,11 @@ def resolve_subjects(asked: Iterable[object], known: Sequence[str], where: objec
 
 
 @dataclass(frozen=True)
-class Found:
+class Images:
     """The images of the chosen subjects, before any filter.
 
-    `searched` are the derivatives that were asked for, and `nearby` the dataset's others.
+    `of_subjects` lists other subjects' images in the same way. `searched` are the derivatives that were asked
+    for, and `nearby` the dataset's others.
     """
 
     raw: Root
@@ -218,6 +223,7 @@ class Found:
     roots: dict[Path, Root]
     subjects: list[str]
     all_subjects: list[str]
+    of_subjects: Callable[[Sequence[str]], "Images"]
     searched: Sequence[Root] = ()
     nearby: Sequence[Root] = ()
 
@@ -226,19 +232,24 @@ class Found:
         """The datasets that hold the images, for messages."""
         return listing(dict.fromkeys(root.path for root in self.roots.values()))
 
-    def variables_elsewhere(self) -> set[str]:
-        """The event variables of the subjects that were not chosen.
+    def runs_like(self, examples: Sequence[Run], filters: Filters) -> list[Run]:
+        """The runs that the filters pass, in the version that the `examples` of their task are in.
 
-        A name that one of them has is no typing error.
+        They are only to be surveyed, so nothing is checked: each subject's own job reports its faults.
         """
-        names: set[str] = set()
-        for subject in set(self.all_subjects) - set(self.subjects):
-            for path in (self.raw.path / f"sub-{subject}").rglob("*_events.tsv"):
-                with suppress(InputError):
-                    if table := read_events(path):
-                        names.update(table.columns)
-                        names.update(f"trial_type.{condition}" for condition in conditions(table))
-        return names
+        keys = ("space", "res", "den", "desc")
+        versions: dict[str, set[Any]] = {}
+        for file in filter(None, (run.file for run in examples)):
+            versions.setdefault(file.entities["task"], set()).add(key_of(file.entities, keys))
+        runs: dict[Any, Run] = {}
+        for file in self.files:
+            version = key_of(file.entities, keys)
+            is_alike = version in versions.get(file.entities["task"], [version])
+            if is_alike and all(_passes(file, key, wanted) for key, wanted in filters.items()):
+                entities = _result_entities(file)
+                run = Run(entities, (file.path,), file, (self.raw, self.roots[file.path]))
+                runs.setdefault(key_of(entities, (*ACQUISITION, "space")), run)
+        return list(runs.values())
 
     def select(self, filters: Filters, notes: Notes) -> list[Run]:
         """The runs that the filters choose, in one version each."""
@@ -251,7 +262,7 @@ class Found:
         return runs
 
 
-def find_images(settings: Settings, asked: Sequence[object], notes: Notes, *, movies: bool = False) -> Found:
+def find_images(settings: Settings, asked: Sequence[object], notes: Notes, *, movies: bool = False) -> Images:
     """Find the subjects' preprocessed images, or their raw ones if asked for or if there are no others."""
     raw = Root(settings.bids_dir)
     folders = settings.derivatives or [settings.bids_dir / "derivatives"]
@@ -271,11 +282,11 @@ def find_images(settings: Settings, asked: Sequence[object], notes: Notes, *, mo
             beside = derivative_roots([settings.bids_dir / "derivatives"], settings.out_dir)
             nearby = [root for root in beside if root.path.resolve() not in given]
 
-    def index(roots: list[Root]) -> Found:
+    def index(roots: Sequence[Root], whose: Sequence[str] = subjects or everyone) -> Images:
         pattern = MOVIE_FILE if movies else BOLD_FILE
         files, root_of = [], {}
         for root in roots:
-            for file in root.index(subjects, pattern, settings.ignore, settings.force_index):
+            for file in root.index(whose, pattern, settings.ignore, settings.force_index):
                 files.append(file)
                 root_of[file.path] = root
         if movies:
@@ -285,7 +296,7 @@ def find_images(settings: Settings, asked: Sequence[object], notes: Notes, *, mo
         if wants_raw:
             files = [file for file in files if not {"desc", "space"} & set(file.entities)]
         of_tasks = [file for file in files if "task" in file.entities]
-        return Found(raw, of_tasks, root_of, subjects or everyone, everyone, derived, nearby)
+        return Images(raw, of_tasks, root_of, list(whose), everyone, partial(index, roots), derived, nearby)
 
     found = index(derived)
     if found.files:

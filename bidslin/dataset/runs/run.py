@@ -1,6 +1,5 @@
 """One run, and the files that go with it."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,6 +16,7 @@ from bidslin.errors import InputError
 from bidslin.images.geometry import Header, Paths
 from bidslin.images.reader import alignment, read_header
 
+EVENTS_FORMATS = (".tsv", ".csv")
 _NIFTI = (".nii.gz", ".nii")
 
 
@@ -24,17 +24,15 @@ _NIFTI = (".nii.gz", ".nii")
 class Run:
     """One run: its image, and the files that go with it.
 
-    `entities` are those of its results. `roots` run from the raw dataset to the one that holds the image; a
-    run that belongs to no dataset has none, and names its files itself. `origins` are the preprocessed
-    images that this one was made from, the earliest first. `neighbours` are the study's other derivatives.
-    `is_on_anatomy` says that bidslin registered it to the subject's T1w image.
+    `entities` are those of its results. `roots` run from the raw dataset to the one that holds the image.
+    `origins` are the preprocessed images that this one was made from, the earliest first. `neighbours` are
+    the study's other derivatives. `is_on_anatomy` says that bidslin registered it to the subject's T1w image.
     """
 
     entities: Entities
     paths: Paths
     file: File | None = None
     roots: tuple[Root, ...] = ()
-    given: Mapping[str, Any] = field(default_factory=dict)
     origins: tuple[Origin, ...] = ()
     neighbours: tuple[Root, ...] = ()
     event_rules: EventRules = field(default_factory=EventRules)
@@ -75,7 +73,7 @@ class Run:
     @cached_property
     def metadata(self) -> Metadata:
         """The sidecars' fields. Those of the derivatives override those of the raw dataset."""
-        merged = dict(self.given.get("metadata", {}))
+        merged: dict[str, tuple[Any, Path]] = {}
         for _, fields in self.sidecars:
             for key, value in fields.items():
                 # Readers take the last of the keys that differ only in letter case.
@@ -94,18 +92,18 @@ class Run:
                         return count
         return None
 
-    def inherited(self, suffix: str, extensions: tuple[str, ...]) -> Path | None:
-        """The most specific file with this suffix, from the first dataset that has one."""
+    @cached_property
+    def events_file(self) -> Path | None:
+        """The most specific events file, from the first dataset that has one."""
         for root in self.roots:
-            if found := root.inherited(self.entities, self.datatype, suffix, extensions):
+            if found := root.inherited(self.entities, self.datatype, "events", EVENTS_FORMATS):
                 return found[-1]
         return None
 
     @cached_property
     def events(self) -> Table | None:
         """The events table, if there are events."""
-        path = self.given.get("events") or self.inherited("events", (".tsv", ".csv"))
-        return read_events(path, self.event_rules)
+        return read_events(self.events_file, self.event_rules)
 
     def _beside(self, root: Root, *suffixes: str) -> list[File]:
         """A dataset's files of this very acquisition; failing that, of all its echoes and parts."""
@@ -136,7 +134,7 @@ class Run:
             for file in self._beside(root, "timeseries", "regressors", "confounds"):
                 if file.extension == ".tsv" and "confounds" in (file.entities.get("desc"), file.suffix):
                     return file.path
-        return self.given.get("confounds")
+        return None
 
     def confounds_table(self) -> Table | None:
         """Read the confounds table, if there is one."""
@@ -153,7 +151,7 @@ class Run:
     @cached_property
     def brain_mask(self) -> Paths | None:
         """The brain mask in the image's space. Only volumes have one."""
-        if not self.roots or self.header.geometry.kind != "volume":
+        if self.header.geometry.kind != "volume":
             return None
         for root in self._suppliers:
             masks = [

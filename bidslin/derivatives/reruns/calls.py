@@ -14,6 +14,7 @@ from bidslin.dataset.entities import GEOMETRY, label, parse_entities
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import json_text, read_own_json, write_text
 from bidslin.derivatives.records import Record
+from bidslin.model.loading import first_node_of
 from bidslin.settings.analysis import DEFAULT_ANALYSIS
 from bidslin.settings.saved import given_options
 from bidslin.tasks.call import Call
@@ -81,7 +82,7 @@ def _of_saved_model(model: dict[str, Any], options: dict[str, Any], bids_dir: st
     selected = dict[str, Any](model.get("Input", {}))
     if options.pop("participant_label", None):
         selected.pop("subject", None)
-    software = model["Nodes"][0]["Model"].get("Software", {}).get("bidslin", {})
+    software = first_node_of(model)["Model"].get("Software", {}).get("bidslin", {})
     return Call(
         model=model,
         options=options,

@@ -39,8 +39,8 @@ def _differing_options(record: Record, before: Call, now: Call) -> list[str]:
     phrases = differences(*kept)
     if before.source and now.source and before.source != now.source:
         phrases.append("the model file has changed")
-    elif not phrases and before.model["Nodes"][0].get("Contrasts") != now.model["Nodes"][0].get("Contrasts"):
-        phrases.append("the subjects now chosen have other conditions, and so other default contrasts")
+    elif not phrases and before.run_contrasts != now.run_contrasts:
+        phrases.append("the study now has other conditions, and so other default contrasts")
     elif not phrases and len(before.model["Nodes"]) != len(now.model["Nodes"]):
         phrases.append("the model has other nodes")
     return phrases

@@ -11,10 +11,9 @@ from bidslin.derivatives.atomic import remove_partial
 from bidslin.derivatives.records import Record, load_record, read_records, recorded_groups
 from bidslin.derivatives.reruns.minimal import has_surplus, holds_enough
 from bidslin.derivatives.reruns.superseded import find_superseded, remove
-from bidslin.planning.minimal import readings
 from bidslin.scopes import scope_of
 from bidslin.settings import LEVELS
-from bidslin.tasks.plan import GroupFit, Plan, RunFit, Task, contrast_fingerprint
+from bidslin.tasks.plan import Plan, Preprocessing, Task
 
 # A scope, a task and a space. Results in different lanes never replace each other.
 Lane = tuple[str | None, ...]
@@ -54,11 +53,18 @@ def is_current(record: Record | None, task: Task) -> bool:
     return holds_enough(record, task) and record.is_intact()
 
 
+def is_done(out_dir: Path, task: Task) -> bool:
+    """Whether the output folder holds this very task's result."""
+    if isinstance(task, Preprocessing):
+        return task.is_in(out_dir)
+    return is_current(load_record(out_dir, task.key), task)
+
+
 def _keeping_more(wanted: Mapping[str, Task], due: Sequence[Task]) -> dict[str, Task]:
     """Those of the `wanted` tasks of which the `due` ones read more than is kept, asking for that too."""
     raised: dict[str, Task] = {}
     for task in due:
-        for key, name, detail in readings(task):
+        for key, name, detail in task.readings():
             source = raised.get(key) or wanted.get(key)
             if source and source.minimal and source.minimal.kept[name] < detail:
                 minimal = replace(source.minimal, kept={**source.minimal.kept, name: detail})
@@ -103,14 +109,6 @@ def _with_surplus(planned: Mapping[str, Task], staying: Mapping[str, Record]) ->
     return tasks
 
 
-def _fingerprints(task: Task) -> dict[str, str]:
-    fingerprints = {"": task.fingerprint}
-    if isinstance(task, RunFit | GroupFit):
-        for contrast in task.contrasts:
-            fingerprints[contrast.name] = contrast_fingerprint(task, contrast)
-    return fingerprints
-
-
 def _dropped_by_plan(record: Record, plan: Plan, planned: Mapping[str, Task], level: str) -> bool:
     """Whether the same model, on the same inputs, no longer makes this result."""
     models = [call.model for call in plan.calls if call.name == record["Model"]]
@@ -134,7 +132,7 @@ def _resting_on_changes(
         for key, wanted in record["Needs"].items():
             if key in outdated:
                 return True
-            if key in planned and not wanted.items() <= _fingerprints(planned[key]).items():
+            if key in planned and not wanted.items() <= planned[key].fingerprints().items():
                 return True
         return False
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from bidslin.dataset.entities import sidecar_of
 from bidslin.derivatives.records import Record, load_record, save_record
 from bidslin.images.checksums import file_state
-from bidslin.planning.minimal import readings
 from bidslin.tasks.plan import Detail, Task
 
 # The least detail at which a map is written. Any other, such as a run's tSNR, always is.
@@ -93,7 +92,7 @@ class Surplus:
         self._waiting = {task.key: task for task in tasks if task.minimal}
         self._readers: dict[str, dict[str, str]] = {}
         for reader in planned if self._waiting else ():
-            for key, _, _ in readings(reader):
+            for key, _, _ in reader.readings():
                 self._readers.setdefault(key, {})[reader.key] = reader.fingerprint
 
     def _finished(self, key: str, fingerprint: str) -> Record | None:

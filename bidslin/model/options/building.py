@@ -10,10 +10,12 @@ from bidslin.dataset.tables.confounds import DEFAULT
 from bidslin.errors import InputError
 from bidslin.model.contrast_text import is_f_test, parse_contrast
 from bidslin.model.formula import SUBJECT, Formula, parse_formula
+from bidslin.model.loading import edges_of
 from bidslin.model.names import is_glob, spelled_effect
-from bidslin.model.options.run_contrasts import Json, TaskEvents, contrast_json
+from bidslin.model.options.run_contrasts import Json, contrast_json
+from bidslin.model.options.task_events import TaskEvents
 from bidslin.model.options.titles import ALL_CONDITIONS
-from bidslin.settings import Settings
+from bidslin.settings import LEVELS, Settings
 from bidslin.settings.analysis import DEFAULT_ANALYSIS, analysis_named
 from bidslin.stats.first_level.responses import response_basis
 
@@ -36,11 +38,8 @@ def _handed_on(settings: Settings, contrasts: list[Json]) -> list[str]:
 
 def _run_node(settings: Settings, events: TaskEvents, contrasts: list[Json]) -> Json:
     """Build the Run node: a regressor for each condition and each modulator's slope, and an intercept."""
-    slopes = []
-    for modulator in events.modulated:
-        for column in events.slopes(modulator).values():
-            # A model reads its names as patterns, and these must match only themselves.
-            slopes.append(glob.escape(column) if is_glob(column) else column)
+    # A model reads its names as patterns, and these must match only themselves.
+    slopes = [glob.escape(column) if is_glob(column) else column for column in events.all_slopes().values()]
     modelled = ["trial_type.*", *slopes]
     model: Json = {"Type": "glm", "X": [*modelled, 1]}
     if analysis_named(settings.analysis).has_design:
@@ -52,9 +51,8 @@ def _run_node(settings: Settings, events: TaskEvents, contrasts: list[Json]) -> 
         model["Software"] = {"bidslin": {"Confounds": list(settings.confounds or [DEFAULT])}}
     node: Json = {"Level": "Run", "Name": "run", "GroupBy": ["run", "session", "subject"], "Model": model}
     if slopes:
-        modulators = [name for name, varying in events.modulated.items() if varying]
         node["Transformations"] = [
-            {"Name": "Split", "Input": modulators, "By": ["trial_type"]},
+            {"Name": "Split", "Input": events.modulators, "By": ["trial_type"]},
             {"Name": "Demean", "Input": slopes},
         ]
     if contrasts:
@@ -125,26 +123,31 @@ def _edge(source: str, destination: str) -> Json:
     return {"Source": source, "Destination": destination}
 
 
-def _append_group(model: Json, group: Json) -> Json:
-    """Add `group` after the model's last node, with a Subject node between them unless that is one."""
-    last = model["Nodes"][-1]
+def _append_group(model: Json, group: Json, origin: Path | None) -> Json:
+    """Add `group` after the model's top node, with a Subject node between them unless that is one."""
+    edges = edges_of(model)
+    ends = [node for node in model["Nodes"] if node["Name"] not in {edge["Source"] for edge in edges}]
+    top_level = max((node["Level"] for node in ends), key=lambda level: LEVELS.index(level.lower()))
+    top, *rivals = (node for node in ends if node["Level"] == top_level)
+    if rivals:
+        raise InputError(
+            f"{origin}: ends in both '{top['Name']}' and '{rivals[0]['Name']}', so it is unclear which the "
+            "group should combine. Add a Dataset node and its edge, and give the model with --model."
+        )
     added = [group]
-    if last["Level"] != "Subject":
+    if top_level != "Subject":
         added.insert(0, _averaging("Subject", ["subject", "contrast"], "meta"))
     extended = model | {"Nodes": [*model["Nodes"], *added]}
-    # Without Edges, nodes chain in order and need none.
     if model.get("Edges"):
-        edges = list(model["Edges"])
-        for lower, higher in itertools.pairwise([last, *added]):
-            edges.append(_edge(lower["Name"], higher["Name"]))
-        extended["Edges"] = edges
+        links = itertools.pairwise(node["Name"] for node in (top, *added))
+        extended["Edges"] = [*edges, *itertools.starmap(_edge, links)]
     return extended
 
 
 def _feed_apart(model: Json, group: Json, level: str, origin: Path | None) -> Json:
     """Lead a continued model's runs or sessions to its group, past the node that pools them."""
     nodes = list(model["Nodes"])
-    edges = model.get("Edges") or [_edge(a["Name"], b["Name"]) for a, b in itertools.pairwise(nodes)]
+    edges = edges_of(model)
     by_name = {node["Name"]: node for node in nodes}
 
     def feeding(node: Json) -> Json | None:
@@ -203,7 +206,7 @@ def _with_group_design(model: Json, settings: Settings) -> Json:
     designed = dataset_node(settings.group_formula, settings.group_contrast)
     groups = [node for node in model["Nodes"] if node["Level"] == "Dataset"]
     if not groups:
-        return _append_group(model, designed)
+        return _append_group(model, designed, settings.model)
     for group in groups:
         group["Model"].get("Software", {}).get("bidslin", {}).pop("GroupName", None)
     if not (settings.group_formula or settings.group_contrast):

@@ -13,7 +13,7 @@ from bidslin.model.contrast_text import TypedContrast, is_surely_glob, read_cont
 from bidslin.model.names import spelled_mean
 from bidslin.model.options.factorial import Factorial, factorials_by_task
 from bidslin.model.options.sizes import check_condition_counts
-from bidslin.model.options.task_events import TaskEvents as TaskEvents
+from bidslin.model.options.task_events import TaskEvents
 from bidslin.model.options.titles import ALL_CONDITIONS, MOST_FOR_PAIRS, Titles
 from bidslin.model.options.vocabulary import Vocabulary, Weights, weighted_sum
 from bidslin.notes import Notes
@@ -29,7 +29,7 @@ def _basis_suffixes(settings: Settings, events: TaskEvents) -> list[str]:
     hrf = settings.hrf or "spm"
     repetition_times = []
     if hrf.strip().lower() == "fir":
-        for run in events.runs:
+        for run in (*events.runs, *events.other_runs):
             with suppress(InputError):  # reported when the run is planned
                 repetition_times.append(read_timing(run.metadata, run.header, 0.0, Notes()).repetition_time)
     basis = response_basis(hrf, min(repetition_times, default=1.0), dict(settings.hrf_parameter))
@@ -65,12 +65,10 @@ def _default_contrasts(events: TaskEvents) -> list[Json]:
         for first, second in itertools.combinations(names, 2):
             difference = {f"trial_type.{first}": 1.0, f"trial_type.{second}": -1.0}
             contrasts.append(contrast_json(titles.joined(first, "vs", second), [difference]))
-    for modulator in events.modulated:
+    for modulator in events.modulators:
         slopes = events.slopes(modulator)
-        if slopes:
-            is_taken = modulator in events.study_conditions
-            title = titles.joined(modulator, "slope") if is_taken else titles.joined(modulator)
-            contrasts.append(contrast_json(title, [events.overall_slope(modulator)]))
+        title = titles.joined(modulator, "slope") if modulator in names else titles.joined(modulator)
+        contrasts.append(contrast_json(title, [events.overall_slope(modulator)]))
         if len(slopes) > 1:
             for condition, column in slopes.items():
                 contrasts.append(contrast_json(titles.joined(condition, "by", modulator), [{column: 1.0}]))
@@ -120,7 +118,7 @@ class _TypedContrasts:
 
     vocabularies: Mapping[str, Vocabulary]
     factorials: Mapping[str, Factorial]
-    elsewhere: Callable[[], set[str]]
+    is_variable: Callable[[str], bool]
     notes: Notes
 
     def _is_known(self, name: str) -> bool:
@@ -152,7 +150,7 @@ class _TypedContrasts:
             meaning = vocabulary.exact(name) if name in typed.quoted else vocabulary.weights(name)
             if not meaning:
                 as_condition = f"trial_type.{name}"
-                meaning = {as_condition if as_condition in self.elsewhere() else name: 1.0}
+                meaning = {as_condition if self.is_variable(as_condition) else name: 1.0}
             terms.append((weight, meaning))
         return weighted_sum(terms)
 
@@ -184,7 +182,7 @@ class _TypedContrasts:
                     having.append(task)
             if not having and name not in typed.quoted:
                 having = [task for task, vocabulary in self.vocabularies.items() if vocabulary.members(name)]
-                if not having and f"trial_type.{name}" not in self.elsewhere():
+                if not having and not self.is_variable(f"trial_type.{name}"):
                     self._refuse_unknown(name, f"--contrast {title}")
             if having:
                 tasks = [task for task in tasks if task in having]
@@ -194,9 +192,9 @@ class _TypedContrasts:
 
 
 def _note_rare_slopes(task: str, events: TaskEvents, notes: Notes) -> None:
-    for modulator, by_condition in events.varies_in.items():
+    for modulator in events.modulators:
         common = events.commonly_modulated(modulator)
-        if rare := sorted(by_condition.keys() - common, key=natural):
+        if rare := sorted(events.varies_in[modulator].keys() - common, key=natural):
             notes.tell(
                 f"the overall slope of {modulator} in task {task} is the mean over {listing(common)}. It "
                 f"leaves out {listing(rare)}, within which {modulator} varies in fewer subjects"
@@ -206,44 +204,46 @@ def _note_rare_slopes(task: str, events: TaskEvents, notes: Notes) -> None:
 def contrasts_by_task(
     settings: Settings,
     tasks: Mapping[str, TaskEvents],
-    elsewhere: Callable[[], set[str]],
-    notes: Notes | None = None,
+    is_variable: Callable[[str], bool],
+    notes: Notes,
 ) -> dict[str, list[Json]]:
-    """Make each task's contrasts: those of `--contrast` or the defaults, factors' effects, and responses."""
-    notes = notes or Notes()
+    """Make each task's contrasts: those of `--contrast` or the defaults, factors' effects, and responses.
+
+    `is_variable` tells whether a name that the tasks' events lack is known to the study all the same.
+    """
     for task, events in tasks.items():
         check_condition_counts(task, events, not settings.contrast)
     contrasts: dict[str, list[Json]] = {task: [] for task in tasks}
-    with_conditions = {task: events for task, events in tasks.items() if events.study_conditions}
-    known = {task: events.study_conditions for task, events in with_conditions.items()}
+    with_conditions = {task: events for task, events in tasks.items() if events.conditions}
+    known = {task: events.conditions for task, events in with_conditions.items()}
     factorials = factorials_by_task(settings.factor, known, notes)
     vocabularies = {}
     for task, events in with_conditions.items():
         kinds = [*events.meanings(), *factorials[task].level_means()]
         vocabularies[task] = Vocabulary(kinds, _basis_suffixes(settings, events))
 
-    reader = _TypedContrasts(vocabularies, factorials, elsewhere, notes)
+    reader = _TypedContrasts(vocabularies, factorials, is_variable, notes)
     for title, text in settings.contrast:
         for task, contrast in reader.by_task(title, text).items():
             contrasts[task].append(contrast)
     for task, events in with_conditions.items():
-        if events.conditions and not settings.contrast:
+        if not settings.contrast:
             contrasts[task] = _default_contrasts(events)
         _add_effects(contrasts[task], factorials[task])
         _add_responses(contrasts[task], events, vocabularies[task].suffixes)
         _note_rare_slopes(task, events, notes)
-    return {task: contrasts[task] if events.conditions else [] for task, events in tasks.items()}
+    return contrasts
 
 
 def check_modulators(
-    settings: Settings, tasks: Mapping[str, TaskEvents], elsewhere: Callable[[], set[str]]
+    settings: Settings, tasks: Mapping[str, TaskEvents], is_variable: Callable[[str], bool]
 ) -> None:
     """Refuse a `--modulator` that no events file has, or that varies within no condition."""
     columns = {name for events in tasks.values() for name in events.columns}
     for name in settings.modulator:
-        if name not in columns and name not in elsewhere():
+        if name not in columns and not is_variable(name):
             raise InputError(f"--modulator: no events file has a column '{name}'. {nearest(name, columns)}")
-        if name in columns and not any(events.modulated.get(name) for events in tasks.values()):
+        if name in columns and not any(name in events.modulators for events in tasks.values()):
             raise InputError(
                 f"--modulator: '{name}' does not vary within any condition, so it has no slope. Drop it."
             )

@@ -18,13 +18,14 @@ class Titles:
     """Names a task's default contrasts. It looks at the whole study, so every subject gets the same names."""
 
     def __init__(self, events: TaskEvents) -> None:
-        conditions = events.study_conditions
-        self._room = events.room_for_label
+        conditions = events.conditions
+        self._longest = events.longest_label
         self._spellings = distinct_spellings(conditions)
         made: list[tuple[str, ...]] = [(ALL_CONDITIONS,)]
-        if len(events.conditions) <= MOST_FOR_PAIRS:
+        if len(conditions) <= MOST_FOR_PAIRS:
             made += [(first, "vs", second) for first, second in itertools.combinations(conditions, 2)]
-        for modulator, by_condition in events.varies_in.items():
+        for modulator in events.modulators:
+            by_condition = events.varies_in[modulator]
             made.append((modulator, "slope") if modulator in conditions else (modulator,))
             if len(by_condition) > 1:
                 made += [(condition, "by", modulator) for condition in by_condition]
@@ -35,7 +36,7 @@ class Titles:
         return "_".join(self._spellings.get(word, word) for word in words)
 
     def _fitting(self, name: str, spelled: str) -> str:
-        is_too_long = len(label(spelled)) > self._room
+        is_too_long = len(label(spelled)) > self._longest
         title = with_label(name, short_label(spelled) if is_too_long else label(spelled))
         if len(title) > _LONGEST_TITLE:
             return with_label(name[:_KEPT_OF_LONGER] + "...", short_label(spelled))

@@ -1,21 +1,22 @@
 """Planning a Run node."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from fnmatch import fnmatchcase
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from bidslin.dataset.anatomy import NO_MESH, image_matching, with_mesh
 from bidslin.dataset.entities import ACQUISITION, GEOMETRY, label, parse, shared, short, stem
+from bidslin.dataset.labels import distinct_spellings, with_label
 from bidslin.dataset.runs.cross_checks import note_companions, timing_of, why_no_events
 from bidslin.dataset.runs.run import Run
 from bidslin.dataset.runs.timing import number
 from bidslin.dataset.tables.confounds import Confounds
 from bidslin.dataset.tables.events import check_events, excuse_unneeded, note_unused_modulation
-from bidslin.design.matrix import Design
+from bidslin.design.matrix import Contrast, Design
 from bidslin.design.run import RunDesigner, join_runs, warn_of_collinearity
 from bidslin.design.run_variables import run_variables
 from bidslin.design.variables import Variables, levels_in
@@ -28,9 +29,7 @@ from bidslin.model.names import is_glob
 from bidslin.notes import Notes
 from bidslin.planning.context import NodeContext
 from bidslin.planning.edges import combined_later
-from bidslin.planning.first_level.conditions import labelled_apart
 from bidslin.planning.first_level.design_facts import describe_design, preprocessing_of
-from bidslin.planning.scrubbing import study_scrub_rule
 from bidslin.stats.first_level.noise_order import noise_order
 from bidslin.tasks.plan import RunFacts, RunFit, Task
 
@@ -78,24 +77,8 @@ class RunPlanner:
     def __init__(self, context: NodeContext) -> None:
         self.context = context
         self.own = context.node.own
-        self._runs: Sequence[Run] = ()
-        self._study_levels = cache(self._find_levels)
+        self._study_levels = cache(lambda name: levels_in(context.study.event_values(name)))
         self._node_text = context.node.model_dump_json()
-        self._scrub_rule = cache(lambda: study_scrub_rule(self._runs, context.excluded))
-
-    def _find_levels(self, name: str) -> list[str]:
-        """An events column's levels over all the runs."""
-        values = []
-        for run in self._runs:
-            # A table that cannot be read is reported with its own run.
-            with suppress(InputError):
-                column = run.events and not self.context.excluded(run.entities) and run.events.spelling(name)
-                if run.events and column:
-                    read = run.events.text if column == "trial_type" else run.events.values
-                    values += [
-                        value for value in read(column).tolist() if value is not None and value == value
-                    ]
-        return levels_in(values)
 
     def _is_tested(self, condition: str) -> bool:
         """Whether a contrast may rest on a condition. Unless the node's contrasts name theirs, any may."""
@@ -118,7 +101,7 @@ class RunPlanner:
         if table is None:
             return None
         confounds = Confounds(table, run.header.n_volumes, run.paths[0], self.own.DummyScans)
-        confounds.scrub_rule = self._scrub_rule
+        confounds.scrub_rule = lambda: self.context.study.scrub_rule
         return confounds
 
     def _too_much_motion(self, run: Run, displacement: Any, notes: Notes) -> bool:
@@ -132,18 +115,26 @@ class RunPlanner:
             )
         mean = float(np.nanmean(displacement))
         if mean > limit:
-            notes.skip(f"mean framewise displacement is {mean:.2f} mm, above --max-mean-fd {limit:g}")
+            notes.leave_out(
+                f"mean framewise displacement is {mean:.2f} mm, above --max-mean-fd {limit:g}",
+                f"mean framewise displacement above {limit:g} mm",
+            )
         return mean > limit
+
+    def passes_over(self, run: Run, needs_events: bool, notes: Notes) -> bool:
+        """Whether a run is excluded or lacks the events that it needs; if so, that is noted."""
+        if self.context.excludes(run.entities, notes):
+            return True
+        if needs_events and run.events is None:
+            notes.leave_out(why_no_events(run), "no events")
+            return True
+        return False
 
     def open(self, run: Run, needs_events: bool) -> OpenRun | None:
         """Read and check a run's header, timing, events and confounds. None if the run is skipped."""
         context = self.context
         notes = context.notes.about(run.name, run.subject)
-        if context.excluded(run.entities):
-            notes.skip("excluded by --exclude")
-            return None
-        if needs_events and run.events is None:
-            notes.skip(why_no_events(run))
+        if self.passes_over(run, needs_events, notes):
             return None
         kept = run.header.n_volumes - self.own.DummyScans
         if kept < _FEWEST_VOLUMES:
@@ -206,7 +197,6 @@ class RunPlanner:
         With `run` in GroupBy, or with `alone`, every run has its own fit. Subjects never share one.
         """
         context = self.context
-        self._runs = runs
         keys = set(map(short, context.node.GroupBy))
         always = ["sub", *GEOMETRY]
         if alone or "run" in keys:
@@ -331,6 +321,22 @@ class RunPlanner:
             "described": described,
         }
 
+    @cached_property
+    def _dummy_spellings(self) -> dict[str, str]:
+        """What to make a label of, for each of the study's conditions that gets a dummy contrast."""
+        node = self.context.node
+        patterns = (node.DummyContrasts and node.DummyContrasts.Contrasts) or node.Model.X or ["trial_type"]
+        return distinct_spellings(
+            name
+            for name in map("trial_type.{}".format, self._study_levels("trial_type"))
+            if any(pattern in (name, "trial_type") or fnmatchcase(name, pattern) for pattern in patterns)
+        )
+
+    def _labelled_apart(self, contrast: Contrast) -> Contrast:
+        """Give the dummy contrasts of conditions such as `CS+` and `CS-` labels of their own."""
+        spelling = self._dummy_spellings.get(contrast.name, contrast.name)
+        return replace(contrast, name=with_label(contrast.name, label(spelling)))
+
     def glm(self, group: RunGroup) -> RunFit | None:
         """Plan a group's general linear model, unless none of the contrasts can be made."""
         node = self.context.node
@@ -347,11 +353,13 @@ class RunPlanner:
             )
         design = join_runs(designs, names, [name for name in tested if name != "intercept"])
         contrasts = self.context.contrasts(design, group.notes)
-        contrasts = labelled_apart(contrasts, self._study_levels("trial_type"), self.context)
+        if node.DummyContrasts:
+            contrasts = tuple(map(self._labelled_apart, contrasts))
         if not contrasts and (node.Contrasts or node.DummyContrasts):
-            group.notes.skip(
+            group.notes.leave_out(
                 "none of the contrasts can be made from its columns "
-                f"({listing(design.of_role('task'), 4) or 'no events'})"
+                f"({listing(design.of_role('task'), 4) or 'no events'})",
+                "no contrast could be made",
             )
             return None
         warn_of_collinearity(design, group.notes)

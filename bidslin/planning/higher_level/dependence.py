@@ -94,12 +94,16 @@ def find_dependence(
         if len(set(units)) == 1:
             notes.warn("its inputs are contrasts of the same scans, which mixed effects treat as independent")
             return Dependence()
-        notes.tell(f"contrasts of the same scans are correlated, so each {unit_name} has a random intercept")
+        notes.tell(
+            f"contrasts of the same scans are correlated, so each {unit_name} has a random intercept",
+            "repeated measures",
+        )
         return Dependence(units, unit_name)
     if unit_name == SUBJECT:
         notes.warn(
             "subjects have several inputs each, which this design treats as independent; "
-            "combine them in a Subject node, or add (1 | subject) to the formula"
+            "combine them in a Subject node, or add (1 | subject) to the formula",
+            "repeated measures",
         )
     return Dependence()
 
@@ -125,10 +129,13 @@ def well_supported(
         weights = contrast.weights(design)
         if alone := [name for name, basis in without.items() if not basis.estimable(weights)]:
             notes.skip(
-                f"contrast '{contrast.name}' rests on {unit_name} {alone[0]} alone, so it has no error"
+                f"contrast '{contrast.name}' rests on {unit_name} {alone[0]} alone, so it has no error",
+                "inestimable",
             )
         elif _is_too_large(weights, design, units):
-            notes.skip(f"contrast '{contrast.name}' has too many rows for {len(names)} {unit_name}s")
+            notes.skip(
+                f"contrast '{contrast.name}' has too many rows for {len(names)} {unit_name}s", "inestimable"
+            )
         else:
             kept.append(contrast)
     return kept
@@ -139,7 +146,7 @@ def alike(inputs: Sequence[Effect], notes: Notes) -> list[Effect]:
     if not any(effect.joint for effect in inputs):
         return list(inputs)
     if len({effect.contrast for effect in inputs}) > 1:
-        notes.skip("joint F contrasts pass only through nodes that group by contrast")
+        notes.skip("joint F contrasts pass only through nodes that group by contrast", "inestimable")
         return [effect for effect in inputs if not effect.joint]
 
     def kind(effect: Effect) -> tuple[object, ...]:
@@ -155,7 +162,8 @@ def alike(inputs: Sequence[Effect], notes: Notes) -> list[Effect]:
         if kind(effect) != commonest:
             notes.about(stem(effect.entities), notes.subject).skip(
                 f"contrast '{effect.contrast}' tests other effects here than in the rest, as with an "
-                "FIR at another TR, and was left out"
+                "FIR at another TR, and was left out",
+                "inestimable",
             )
     return [effect for effect in inputs if kind(effect) == commonest]
 

@@ -159,7 +159,7 @@ class GroupDesigner:
                 np.array(list(columns))[lacking]
             )
             about = notes.about(name_without_geometry(effect.entities), notes.subject)
-            about.skip(f"left out of node '{self._node.Name}': a value is missing ({listing(names, 4)})")
+            self._context.leave_out(about, f"a value is missing ({listing(names, 4)})")
         if complete and len(complete) < len(inputs):
             return self.complete(complete, notes)
         return complete

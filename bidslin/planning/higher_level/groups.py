@@ -13,7 +13,6 @@ from bidslin.model.schema import INTERCEPT
 from bidslin.notes import Notes
 from bidslin.planning.context import NodeContext
 from bidslin.planning.edges import lets_through, rows_of
-from bidslin.planning.few_runs import warn_of_few_runs
 from bidslin.planning.higher_level.dependence import (
     Dependence,
     alike,
@@ -24,6 +23,21 @@ from bidslin.planning.higher_level.dependence import (
 from bidslin.planning.higher_level.design import GroupDesigner, name_without_geometry
 from bidslin.planning.higher_level.without_variances import method_for, untested
 from bidslin.tasks.plan import PLAIN_MEAN, Effect, GroupFit
+
+# With fewer, the variance that a subject hands on is so noisy that weighting subjects by it misleads.
+_ENOUGH_RUNS = 6
+
+
+def _warn_of_few_runs(n_runs: int, notes: Notes) -> None:
+    """Warn if a sandwich over a subject's `n_runs` cannot be estimated, or is too noisy to weight by."""
+    if n_runs == 1:
+        notes.warn("the sandwich between runs needs two or more, so this single run keeps its own variance")
+    elif n_runs < _ENOUGH_RUNS:
+        notes.warn(
+            f"the sandwich between runs rests on only {n_runs} estimates, so the subject's tests have little "
+            "power, and a group test that weights subjects by these variances can be too strict or too "
+            "lenient. Use --group-effects ols for the group, or drop --run-sandwich"
+        )
 
 
 def _named_after(incoming: str, contrast: Contrast, design: Design) -> Contrast:
@@ -43,7 +57,7 @@ class GroupPlanner:
         self.node = context.node
         self.own = context.node.own
         self._analysis = analysis
-        self._edges = [edge for edge in context.model.spec.edges if edge.Destination == self.node.Name]
+        self._edges = context.model.edges_to(self.node)
 
     def _other_sessions(self, effects: Sequence[Effect]) -> list[Entities]:
         """The sessions of the subjects that were not chosen, as far as they would reach this node."""
@@ -52,7 +66,7 @@ class GroupPlanner:
         tasks = {effect.entities.get("task") for effect in effects}
         return [
             row
-            for row in self.context.study.other_sessions()
+            for row in self.context.study.other_sessions
             if row.get("task") in tasks and all(lets_through(edge, "ses", row["ses"]) for edge in self._edges)
         ]
 
@@ -124,7 +138,7 @@ class GroupPlanner:
                 "and say nothing of a population"
             )
         if self.own.Sandwich and self.node.Level != "Dataset":
-            warn_of_few_runs(len(inputs), notes)
+            _warn_of_few_runs(len(inputs), notes)
         uncentred = [
             name
             for name, column in design.columns.items()
@@ -157,7 +171,7 @@ class GroupPlanner:
             dependence = find_dependence(context, inputs, design, notes)
             contrasts = well_supported(contrasts, design, dependence, notes)
         if design is None or not contrasts:
-            notes.skip(f"node '{self.node.Name}' has no contrast that it can make here")
+            notes.skip(f"node '{self.node.Name}' has no contrast that it can make here", "inestimable")
             return None
         self._warn(inputs, design, method, {contrast.name for contrast in contrasts}, notes)
         contrasts = [over_joint_inputs(contrast, inputs) for contrast in contrasts]
@@ -223,7 +237,9 @@ class GroupPlanner:
         fits = []
         for entities, inputs in groups:
             if not inputs:
-                self._notes(entities).skip(f"node '{self.node.Name}' has no input with all its values here")
+                self._notes(entities).skip(
+                    f"node '{self.node.Name}' has no input with all its values here", "inestimable"
+                )
                 continue
             with problems.gather():
                 if fit := self._fit(inputs, entities, designer):

@@ -66,9 +66,9 @@ def _not_excluded(context: NodeContext, maps: Sequence[StoredMaps]) -> list[Stor
     kept = []
     for stored in maps:
         notes = context.notes.about(stem(stored.entities), stored.entities.get("sub"))
-        if context.excluded(stored.entities):
-            notes.skip("excluded by --exclude")
-        elif stored.refusal:
+        if context.excludes(stored.entities, notes):
+            continue
+        if stored.refusal:
             context.study.problems.add(stored.refusal)
         else:
             kept.append(stored)

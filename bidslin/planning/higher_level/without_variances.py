@@ -44,7 +44,10 @@ def untested(contrasts: Sequence[Contrast], notes: Notes) -> list[Contrast]:
     kept = []
     for contrast in contrasts:
         if contrast.test == "F":
-            notes.skip(f"contrast '{contrast.name}' is an F test, which needs variances within a subject")
+            notes.skip(
+                f"contrast '{contrast.name}' is an F test, which needs variances within a subject",
+                "inestimable",
+            )
         else:
             kept.append(replace(contrast, test="pass"))
     return kept

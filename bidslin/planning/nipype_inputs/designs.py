@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bidslin.dataset.entities import label, parse
+from bidslin.dataset.runs.listed import result_entities
 from bidslin.dataset.tables.reader import read_table
 from bidslin.design.matrix import Column, Contrast, Design, percent_divisor
 from bidslin.errors import InputError, nearest
@@ -18,14 +19,11 @@ from bidslin.model.schema import INTERCEPT, OwnOptions
 from bidslin.notes import Note, Notes
 from bidslin.planning.higher_level.dependence import Dependence, well_supported
 from bidslin.planning.inference import inference_task
-from bidslin.planning.nipype_inputs.runs import loose_entities
 from bidslin.settings import OPTIONS
 from bidslin.settings.rules import PERMUTED
 from bidslin.stats.blocks import Array
 from bidslin.stats.first_level.noise_order import noise_order
 from bidslin.tasks.plan import GroupFit, Inference, RunFit, Task
-
-_OF_REPEATED_MEASURES = ("treats as independent", "has a random intercept")
 
 
 def _read_columns(path: Path, n_rows: int) -> dict[str, Array]:
@@ -138,7 +136,7 @@ def notes_on_design(task: RunFit | GroupFit, planned_notes: Sequence[Note]) -> l
     notes = Notes()
     is_paired = _models_each([effect.entities.get("sub", "") for effect in task.inputs], task.design)
     for note in planned_notes:
-        if not (is_paired and any(words in note.message for words in _OF_REPEATED_MEASURES)):
+        if not (is_paired and note.topic == "repeated measures"):
             notes.add(note)
     if not task.design.basis.dof and task.method != "fixed":
         notes.warn("as many columns as inputs: these are fixed effects, and say nothing of a population")
@@ -156,12 +154,12 @@ def with_design(task: RunFit | GroupFit, path: Path | None, expressions: Mapping
     """The same fit with the columns of the table at `path`, and with these contrasts of them, if given."""
     design = task.design
     if path:
-        given = _read_columns(path, len(design.matrix))
-        design = Design({name: Column(values) for name, values in given.items()})
+        table = _read_columns(path, len(design.matrix))
+        design = Design({name: Column(values) for name, values in table.items()})
     contrasts = _parsed_contrasts(expressions, design, task.design) or task.contrasts
     if path:
         tested = {name for contrast in contrasts for name in _weighted_columns(contrast)}
-        design = Design({name: _column(name, values, task.design, tested) for name, values in given.items()})
+        design = Design({name: _column(name, values, task.design, tested) for name, values in table.items()})
     _check_contrasts(contrasts, design, path or Path("the design"))
     if isinstance(task, GroupFit):
         return _group_with_design(task, design, contrasts)
@@ -182,7 +180,7 @@ def with_design(task: RunFit | GroupFit, path: Path | None, expressions: Mapping
 
 
 @dataclass(frozen=True, kw_only=True)
-class GivenMaps(Task):
+class ExternalMaps(Task):
     """One contrast whose `maps`, by statistic, were made elsewhere."""
 
     revision: ClassVar[int] = 2
@@ -198,15 +196,15 @@ class GivenMaps(Task):
         return replace(sealed, basis_fingerprint=sealed.fingerprint)
 
 
-def given_maps(maps: Mapping[str, Path], test: str = "t", **fields: Any) -> GivenMaps:
+def external_maps(maps: Mapping[str, Path], test: str = "t", **fields: Any) -> ExternalMaps:
     """A task for one contrast's maps that were made elsewhere.
 
     The contrast is named as in the first file's name, or else after that whole name.
     """
     first = next(iter(maps.values()))
     name = parse(first).entities.get("contrast") or label(first.name.split(".")[0])
-    entities = loose_entities(first)
-    return GivenMaps(
+    entities = result_entities(first)
+    return ExternalMaps(
         model="maps",
         node="maps",
         level="subject" if "sub" in entities else "dataset",
@@ -218,7 +216,7 @@ def given_maps(maps: Mapping[str, Path], test: str = "t", **fields: Any) -> Give
     ).sealed()
 
 
-def told_apart(tasks: Sequence[GivenMaps]) -> list[GivenMaps]:
+def told_apart(tasks: Sequence[ExternalMaps]) -> list[ExternalMaps]:
     """Give a `desc` to the tasks that would share their files' names: their own, or else their position."""
     namesakes: dict[str, list[int]] = {}
     for index, task in enumerate(tasks):

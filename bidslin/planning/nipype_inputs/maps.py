@@ -8,10 +8,16 @@ from typing import Any
 from bidslin.dataset.entities import shared
 from bidslin.dataset.maps import pairing
 from bidslin.dataset.maps.statmaps import StoredMaps, describe_maps
+from bidslin.dataset.runs.listed import result_entities
+from bidslin.dataset.study import Study
+from bidslin.dataset.tables.covariates import Covariates
+from bidslin.design.checks import check_model
 from bidslin.errors import InputError, listing
+from bidslin.model.loading import parse_spec
 from bidslin.model.options import building as from_options
 from bidslin.notes import Notes
-from bidslin.planning.nipype_inputs.runs import loose_entities, planned
+from bidslin.planning.nodes import plan_model
+from bidslin.planning.planner import checked
 from bidslin.settings import OPTIONS
 from bidslin.tasks.plan import Plan
 
@@ -60,7 +66,7 @@ def _subject_labels(files: Sequence[Sequence[Any]], subjects: Sequence[str]) -> 
     """Each input's subject: as given, or else as its files' names say."""
     in_names: list[str | None] = []
     for row in files:
-        labels = sorted({loose_entities(Path(name)).get("sub", "") for name in row} - {""})
+        labels = sorted({result_entities(Path(name)).get("sub", "") for name in row} - {""})
         if len(labels) > 1:
             raise InputError(
                 f"one entry of effect_maps has maps of subjects {listing(labels, 4)}. "
@@ -71,10 +77,10 @@ def _subject_labels(files: Sequence[Sequence[Any]], subjects: Sequence[str]) -> 
         return in_names
     if len(subjects) != len(files):
         raise InputError(f"subjects has {len(subjects)} labels for {len(files)} entries of effect_maps.")
-    given: list[str | None] = [label.removeprefix("sub-") for label in subjects]
-    if given != in_names and set(given) == set(in_names):
+    labelled: list[str | None] = [label.removeprefix("sub-") for label in subjects]
+    if labelled != in_names and set(labelled) == set(in_names):
         raise InputError("subjects has the labels of effect_maps' names in another order. Leave it out.")
-    return given
+    return labelled
 
 
 def _unused_label(number: int, taken: Sequence[str]) -> str:
@@ -84,7 +90,7 @@ def _unused_label(number: int, taken: Sequence[str]) -> str:
 
 def _visit_of(effect: Path) -> dict[str, str]:
     """The entities that tell a subject's repeated measures apart."""
-    return {key: value for key, value in loose_entities(effect).items() if key in ("ses", "run")}
+    return {key: value for key, value in result_entities(effect).items() if key in ("ses", "run")}
 
 
 def plan_group(
@@ -112,17 +118,17 @@ def plan_group(
     distinct = sorted(set(filter(None, labels)))
     if level == "subject" and len(distinct) > 1:
         notes.warn(f"maps of different subjects ({listing(distinct, 4)}) are combined as one subject's runs")
-    common = shared(loose_entities(Path(name)) for row in files for name in row)
+    common = shared(result_entities(Path(name)) for row in files for name in row)
     maps: list[StoredMaps] = []
     for number, (label, *row) in enumerate(zip(labels, files, *columns), 1):
         first = Path(files[number - 1][0])
         if label is None and participants_file:
             raise InputError(f"{first}: names no subject, to join participants_file by. Give `subjects`.")
         if level == "dataset":
-            own = {"sub": label or _unused_label(number, distinct), **_visit_of(first)}
+            entities = {"sub": label or _unused_label(number, distinct), **_visit_of(first)}
         else:
-            own = {"run": str(number)}
-        maps += _stored_maps(common | own, *row)
+            entities = {"run": str(number)}
+        maps += _stored_maps(common | entities, *row)
     node = from_options.dataset_node(formula, list((contrasts or {}).items()))
     node |= {"Level": level, "Name": level}
     # The interfaces always give their defaults, which a random term would refuse as having no effect.
@@ -131,7 +137,9 @@ def plan_group(
     software["Mask"] = [mask_file] if mask_file else []
     node["Model"]["Software"] = {"bidslin": software}
     participants = Path(participants_file) if participants_file else None
-    return planned({"Name": level, "Nodes": [node]}, level, notes, participants, maps=maps)
+    study = Study(maps=maps, covariates=Covariates(None, participants=participants))
+    model = check_model(parse_spec({"Name": level, "Nodes": [node]}, None), None)
+    return checked(plan_model(study, model, level, notes), study)
 
 
 def plan_rows(

@@ -1,61 +1,27 @@
-"""Plans for runs that belong to no dataset. They take the same path as the command line's."""
+"""Plans for runs whose files a pipeline lists. They take the same path as the command line's."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bidslin.dataset.entities import ACQUISITION, GEOMETRY, key_of, parse
+import numpy as np
+
+from bidslin.dataset.entities import ACQUISITION, key_of
 from bidslin.dataset.maps import pairing
+from bidslin.dataset.runs.cross_checks import timing_of
+from bidslin.dataset.runs.listed import ListedRun, listed_run, result_entities
 from bidslin.dataset.runs.run import Run
-from bidslin.dataset.tables.covariates import Covariates
-from bidslin.design.checks import check_model
+from bidslin.dataset.sources import ListedStudy
 from bidslin.errors import InputError, nearest
 from bidslin.model.loading import Model, parse_spec
-from bidslin.model.options import building as from_options
-from bidslin.model.options import run_contrasts
-from bidslin.model.options.overrides import refuse_conflicts, with_options
-from bidslin.notes import Note, Notes
-from bidslin.planning.context import SharedInputs
-from bidslin.planning.nodes import plan_model
+from bidslin.model.options.overrides import refuse_conflicts
+from bidslin.notes import Notes
+from bidslin.planning.planner import StudyPlanner
 from bidslin.settings import OPTIONS, Settings
 from bidslin.settings.analysis import analysis_named
 from bidslin.settings.saved import as_fields
 from bidslin.tasks.plan import Plan
-
-
-def planned(
-    data: dict[str, Any], level: str, notes: Notes, participants: Path | None = None, **inputs: Any
-) -> Plan:
-    """Check and plan a Stats Model that is given as JSON data. The plan's notes include `notes`."""
-    plan = Plan()
-    study = SharedInputs(Path(), Covariates(None, participants=participants))
-    plan_model(plan, study, check_model(parse_spec(data, None), None), level, notes, **inputs)
-    study.problems.check()
-    if not plan.tasks:
-        reasons = [str(note) for note in notes_of(plan)]
-        raise InputError("there is nothing to fit.", *reasons)
-    return plan
-
-
-def notes_of(plan: Plan) -> list[Note]:
-    """All that a plan has skipped or assumed."""
-    return [note for notes in plan.notes.values() for note in notes]
-
-
-def loose_entities(path: Path) -> dict[str, str]:
-    """Those entities of a file's name that results keep."""
-    kept = {*ACQUISITION, *GEOMETRY} - {"hemi"}
-    return {key: value for key, value in parse(path).entities.items() if key in kept}
-
-
-def _run(bold: str, repetition_time: float, metadata: Mapping[str, Any], **tables: str | None) -> Run:
-    """A Run made of loose files. `tables` are its `events` and `confounds` files."""
-    fields = {**metadata, "RepetitionTime": repetition_time}
-    given: dict[str, Any] = {"metadata": {key: (value, Path("the inputs")) for key, value in fields.items()}}
-    for kind, name in tables.items():
-        if name:
-            given[kind] = Path(name)
-    return Run(loose_entities(Path(bold)), (Path(bold),), given=given)
 
 
 def _run_settings(mask_file: str | None, **options: Any) -> Settings:
@@ -63,15 +29,18 @@ def _run_settings(mask_file: str | None, **options: Any) -> Settings:
     return Settings(bids_dir=Path(), out_dir=Path(), level="run", mask=mask, **options)
 
 
-def _plan_runs(runs: Sequence[Run], settings: Settings, notes: Notes) -> Plan:
-    events = run_contrasts.TaskEvents()
-    for run in runs:
-        events.add(run, settings.modulator)
-    contrasts = []
-    if analysis_named(settings.analysis).takes_contrasts:
-        contrasts = run_contrasts.contrasts_by_task(settings, {"": events}, set)[""]
-    model = Model(parse_spec(from_options.model_from_options(settings, None, events, contrasts), None))
-    return planned(with_options(model, settings, Notes()), "run", notes, runs=runs)
+def _plan_runs(runs: Sequence[Run], settings: Settings, notes: Notes, model: Model | None = None) -> Plan:
+    return StudyPlanner(ListedStudy(runs=runs, listed=runs, notes=notes), settings).plan(model)
+
+
+def sidecar_timing(image: Path, repetition_time: float) -> list[float]:
+    """The times of a run's volumes, if its sidecars make them other than multiples of the TR."""
+    try:
+        timing = timing_of(listed_run(image, {"RepetitionTime": repetition_time}, Notes()), None, Notes())
+    except InputError:  # reported when the run is planned
+        return []
+    is_plain = np.allclose(timing.times, repetition_time * np.arange(len(timing.times)))
+    return [] if is_plain else timing.times.tolist()
 
 
 def plan_run(
@@ -86,8 +55,9 @@ def plan_run(
     **options: Any,
 ) -> Plan:
     """Plan one run's general linear model."""
-    run = _run(bold_file, repetition_time, {}, events=events_file, confounds=confounds_file)
     notes = Notes()
+    fields = {"RepetitionTime": repetition_time}
+    run = listed_run(Path(bold_file), fields, notes, events=events_file, confounds=confounds_file)
     # Runs with the same timing may well share a file.
     for table in filter(None, (events_file, confounds_file)):
         if cause := pairing.contradiction(Path(bold_file), Path(table)):
@@ -103,8 +73,10 @@ def plan_bare_run(
     """Plan one run with an intercept alone, for a design that is put in afterwards."""
     node = {"Level": "Run", "Name": "run", "GroupBy": ["run", "subject"], "Model": {"X": [1]}}
     model = Model(parse_spec({"Name": "design", "Nodes": [node]}, None))
-    data = with_options(model, _run_settings(mask_file, **options), Notes())
-    return planned(data, "run", Notes(), runs=[_run(bold_file, repetition_time, {})])
+    # The design's rows are already at the volumes' times, so the sidecars have nothing to add.
+    fields = {"RepetitionTime": (repetition_time, Path("the inputs"))}
+    run = ListedRun(result_entities(Path(bold_file)), (Path(bold_file),), fields=fields)
+    return _plan_runs([run], _run_settings(mask_file, **options), Notes(), model)
 
 
 def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -117,7 +89,7 @@ def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def loose_settings(name: str, options: Mapping[str, Any], mask_file: str | None = None) -> Settings:
+def analysis_settings(name: str, options: Mapping[str, Any], mask_file: str | None = None) -> Settings:
     """Settings for an analysis, from options that are named like their flags."""
     analysis = analysis_named(name)
     general = {
@@ -129,8 +101,8 @@ def loose_settings(name: str, options: Mapping[str, Any], mask_file: str | None 
         key = min(unknown)
         choices = nearest(key, [*general, *analysis.declared])
         raise InputError(f"'{key}' is no option of the {name} analysis on runs. {choices}")
-    own = {key: value for key, value in options.items() if key in analysis.declared}
-    analysis.read_options(own)
+    specific = {key: value for key, value in options.items() if key in analysis.declared}
+    analysis.read_options(specific)
     fields = {}
     for key, value in with_absolute_paths(options).items():
         if key not in general or value is None:
@@ -141,16 +113,16 @@ def loose_settings(name: str, options: Mapping[str, Any], mask_file: str | None 
             fields[key] = value
         else:
             fields[key] = general[key].checked(key, value)
-    settings = _run_settings(mask_file, analysis=name, analysis_options=own, **as_fields(fields))
+    settings = _run_settings(mask_file, analysis=name, analysis_options=specific, **as_fields(fields))
     refuse_conflicts(settings, analysis)
     return settings
 
 
 def _run_entities(images: Sequence[Path], notes: Notes) -> list[dict[str, str]]:
-    """Entities that tell the runs apart, which loose files' names may not do."""
+    """Entities that tell the runs apart, which the files' names may not do."""
     runs = []
     for number, image in enumerate(images, 1):
-        runs.append({"sub": "1", "task": "task"} | (loose_entities(image) or {"run": str(number)}))
+        runs.append({"sub": "1", "task": "task"} | (result_entities(image) or {"run": str(number)}))
     if len({key_of(entities, ACQUISITION) for entities in runs}) == len(runs):
         return runs
     notes.warn("the names of bold_files do not tell the runs apart, so they were numbered in their order")
@@ -176,10 +148,11 @@ def plan_analysis(
             raise InputError(f"{field} must have an entry for each of bold_files, in the same order.")
         pairing.check_partners(field, images, [Path(name) for name in files])
     notes = Notes()
+    fields = {**(metadata or {}), "RepetitionTime": repetition_time}
     runs = []
     for number, entities in enumerate(_run_entities(images, notes)):
         events = events_files[number] if events_files else None
         confounds = confounds_files[number] if confounds_files else None
-        run = _run(bold_files[number], repetition_time, metadata or {}, events=events, confounds=confounds)
-        runs.append(Run(entities, run.paths, given=run.given))
-    return _plan_runs(runs, loose_settings(analysis, options, mask_file), notes)
+        run = listed_run(images[number], fields, notes, events=events, confounds=confounds)
+        runs.append(replace(run, entities=entities))
+    return _plan_runs(runs, analysis_settings(analysis, options, mask_file), notes)

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from bidslin.dataset.realigned import GENERATOR
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import read_own_table
 from bidslin.derivatives.records import Record
+from bidslin.realign.records import GENERATOR
 from bidslin.report.methods.words import counted, joined, span
 
 _SCALING = {

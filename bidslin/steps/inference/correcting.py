@@ -19,7 +19,7 @@ from bidslin.steps.first_level.loading import notes_for
 from bidslin.steps.inference.cluster_tables import Tested, atlas_metadata, peak_tables
 from bidslin.steps.inference.permutation import permute
 from bidslin.steps.inference.search_means import input_means, own_means
-from bidslin.tasks.plan import GroupFit, Inference, result_geometry
+from bidslin.tasks.plan import GroupFit, Inference
 
 _ADJUSTMENTS: dict[str, Callable[[Array], Array]] = {
     "fdr": corrections.fdr,
@@ -116,7 +116,7 @@ def _infer(
 def infer(task: Inference, budget: Budget, out_dir: Path) -> Result:
     """Correct a finished fit's contrasts for multiple comparisons, and tabulate their clusters."""
     record = finished_record(out_dir, task.fit.key, {"": task.fit_fingerprint})
-    geometry = result_geometry(task.fit)
+    geometry = task.fit.result_geometry
     searched = geometry.within(task.search_mask.on(geometry)) if task.search_mask else geometry
     notes = notes_for(task)
     contrasts = [contrast for contrast in task.fit.contrasts if contrast.test != "pass"]

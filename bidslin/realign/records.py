@@ -1,11 +1,14 @@
 """Reading the dataset of realigned runs that bidslin keeps in OUT_DIR."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from bidslin.dataset.tables.confounds import MOTION
 from bidslin.dataset.text import read_json
+from bidslin.derivatives.atomic import read_own_json
+from bidslin.derivatives.records import Record
 from bidslin.errors import InputError
 from bidslin.images.checksums import checksum
 
@@ -46,3 +49,18 @@ def reference_of(root: Path, key: str) -> str | None:
             with suppress(InputError, KeyError, TypeError):
                 return str(read_json(root / name)["Realignment"]["Reference"])
     return None
+
+
+def realigned_sidecars(records: Sequence[Record]) -> dict[str, dict[str, Any]]:
+    """The sidecars of the realigned images that these results were fitted to, by the images' names."""
+    sidecars = {}
+    for record in records:
+        for image in record["Images"]:
+            # OUT_DIR may have been moved since.
+            _, is_realigned, within = str(image).rpartition(f"/{FOLDER.as_posix()}/")
+            if not is_realigned:
+                continue
+            sidecar = read_own_json(record.out_dir / FOLDER / f"{within.removesuffix('.nii.gz')}.json")
+            if sidecar and "Realignment" in sidecar:
+                sidecars[Path(within).name] = sidecar
+    return sidecars
