@@ -95,7 +95,28 @@ class _RunDesignInputSpec(_SeriesInputSpec):
 
 
 class RunDesign(_Design):
-    """The design and contrasts of one run, from its events and confounds."""
+    """The design and contrasts of one run, from its events and confounds.
+
+    Parameters
+    ----------
+    bold_file, events_file, repetition_time
+        The run, its events and its TR in seconds.
+    mask_file, confounds_file, start_time
+        Optional. The start time is otherwise read from the image's sidecars.
+    contrasts, hrf, confounds, high_pass, smoothing, noise_model, scaling, dummy_scans
+        As for `init_first_level_wf`.
+
+    Returns
+    -------
+    out_file, design_file, notes
+        The plan for `FitRuns`, the design as a table, and what was skipped or assumed.
+
+    Examples
+    --------
+    >>> design = RunDesign(bold_file="bold.nii.gz", events_file="events.tsv", repetition_time=2.0).run()
+    >>> Path(design.outputs.design_file).read_text().split()[:2]
+    ['trial_type.face', 'trial_type.house']
+    """
 
     input_spec = _RunDesignInputSpec
     output_spec = _RunDesignOutputSpec
@@ -126,7 +147,30 @@ class _GroupDesignInputSpec(StoredMapsInputSpec):
 
 
 class GroupDesign(_Design):
-    """The design and contrasts that combine runs or subjects, for each incoming contrast."""
+    """The design and contrasts that combine runs or subjects, for each incoming contrast.
+
+    Parameters
+    ----------
+    effect_maps, variance_maps, psc_maps, dof
+        For each run or subject: a value, or a list with one for each contrast. The last two are optional.
+    level
+        `dataset` to combine subjects, or `subject` to combine runs.
+    effects, formula, contrasts, variance_smoothing, variance_estimator, sandwich, participants_file, subjects
+        As for `init_third_level_wf`.
+
+    Returns
+    -------
+    out_file, design_files, notes
+        The plan for `CombineEffects`, each design as a table, and what was skipped or assumed.
+
+    Examples
+    --------
+    >>> effects = [f"sub-{number}_stat-effect_statmap.nii.gz" for number in range(1, 5)]
+    >>> variances = [name.replace("effect", "variance") for name in effects]
+    >>> design = GroupDesign(effect_maps=effects, variance_maps=variances, dof=[100] * 4).run()
+    >>> Path(design.outputs.design_files[0]).read_text().split()[0]
+    'intercept'
+    """
 
     input_spec = _GroupDesignInputSpec
     output_spec = _GroupDesignOutputSpec

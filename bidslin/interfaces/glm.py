@@ -112,9 +112,27 @@ class _FitRunsInputSpec(_FitInputSpec):
 class FitRuns(_Fit):
     """Read a run once, and fit a design under its noise model.
 
-    After `RunDesign`, a `design_file` replaces the planned design. Alone, it needs `bold_file`,
-    `repetition_time`, `design_file` and `contrasts`. It gives `effect_maps`, `variance_maps`, `dof` and
-    `mask_files`.
+    Parameters
+    ----------
+    in_file
+        The `out_file` of `RunDesign`.
+    design_file, contrasts
+        A table with a column for each regressor, and expressions of those. They replace the planned ones.
+    bold_file, repetition_time, mask_file, smoothing, noise_model, scaling
+        In place of `in_file`. The first two are then needed, with `design_file` and `contrasts`.
+
+    Returns
+    -------
+    out_file
+        The estimates, for `ComputeContrasts` or `WriteDerivatives`.
+    contrasts, effect_maps, variance_maps, dof, mask_files, notes
+        The t contrasts' estimates as ordinary files.
+
+    Examples
+    --------
+    >>> fit = FitRuns(bold_file="bold.nii.gz", repetition_time=2.0, design_file="design.tsv")
+    >>> fit.run(contrasts={"rising": "ramp"}).outputs.contrasts
+    ['rising']
     """
 
     input_spec = _FitRunsInputSpec
@@ -157,8 +175,26 @@ class _CombineInputSpec(_FitInputSpec, StoredMapsInputSpec):
 class CombineEffects(_Fit):
     """Combine runs or subjects by fixed, ordinary or mixed effects.
 
-    After `GroupDesign`, a `design_file` replaces the planned design. Alone, it needs `effect_maps` and
-    `variance_maps` of one contrast, and gives their mean unless it has a `design_file` and `contrasts`.
+    Parameters
+    ----------
+    in_file
+        The `out_file` of `GroupDesign`.
+    design_file, contrasts
+        A table with a row for each input, and expressions of its columns. They replace the planned ones.
+    effect_maps, variance_maps, dof, effects, variance_smoothing
+        In place of `in_file`: the maps of one contrast, whose mean is taken unless there is a `design_file`.
+
+    Returns
+    -------
+    out_file, contrasts, effect_maps, variance_maps, dof, mask_files, notes
+        As from `FitRuns`.
+
+    Examples
+    --------
+    >>> effects = [f"sub-{number}_stat-effect_statmap.nii.gz" for number in range(1, 5)]
+    >>> variances = [name.replace("effect", "variance") for name in effects]
+    >>> CombineEffects(effect_maps=effects, variance_maps=variances, effects="ols").run().outputs.dof
+    [3.0]
     """
 
     input_spec = _CombineInputSpec
@@ -181,8 +217,26 @@ class _ContrastsInputSpec(StepInputSpec, StoredMapsInputSpec):
 class ComputeContrasts(Step):
     """Turn estimates into t, F, z and p maps.
 
-    They come from `in_file`, from `effect_maps` and `variance_maps`, or from both: the maps then replace the
-    fit's own, so that a step can change them in between.
+    Parameters
+    ----------
+    in_file
+        The `out_file` of `FitRuns` or `CombineEffects`.
+    effect_maps, variance_maps, dof
+        One for each t contrast. Beside `in_file` they replace the fit's own, so that a step can change them
+        in between.
+
+    Returns
+    -------
+    out_file
+        The maps, for `WriteDerivatives`.
+    t_maps, z_maps, p_maps, f_maps
+        The same as ordinary files, with the other outputs of `SelectMaps`.
+
+    Examples
+    --------
+    >>> maps = {f"{stat}_maps": [f"sub-1_stat-{stat}_statmap.nii.gz"] for stat in ("effect", "variance")}
+    >>> len(ComputeContrasts(**maps, dof=[100]).run().outputs.z_maps)
+    1
     """
 
     input_spec = _ContrastsInputSpec

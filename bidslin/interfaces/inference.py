@@ -86,8 +86,30 @@ def _inference(fit: Any, inputs: dict[str, Any], notes: Notes) -> Inference:
 class CorrectMaps(SimpleInterface):
     """Threshold maps at a corrected p, and list the clusters that survive.
 
-    `z_maps` can be corrected by `fdr` or `bonferroni`. Permutation needs the subjects' `effect_maps`, of
-    which it first makes the group's map.
+    Parameters
+    ----------
+    z_maps, two_sided
+        Finished maps, which `fdr` or `bonferroni` can correct. `two_sided` is False for F tests.
+    effect_maps, variance_maps, dof, design_file, contrasts
+        Or else the subjects' maps, which permutation needs. The group's map is made of them first.
+    mask_file, out_dir
+        Where to test, and the derivatives folder.
+    correction, alpha, tail, min_cluster_size, search_mask, cluster_threshold, n_permutations, seed
+        As the command's options of these names.
+
+    Returns
+    -------
+    z_maps, thresholded_maps, corrected_p_maps
+        The maps that were corrected, z where it survives, and corrected p.
+    cluster_tables, maxima_tables, means_tables, notes
+        The tables of what survives, and what was assumed.
+
+    Examples
+    --------
+    >>> effects = [f"sub-{number}_stat-effect_statmap.nii.gz" for number in range(1, 5)]
+    >>> corrected = CorrectMaps(effect_maps=effects, correction="bonferroni").run()
+    >>> corrected.outputs.cluster_tables[0].endswith("_clusters.tsv")
+    True
     """
 
     input_spec = _CorrectInputSpec

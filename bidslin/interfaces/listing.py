@@ -82,7 +82,29 @@ class _SelectInputSpec(BaseInterfaceInputSpec):
 
 
 class SelectMaps(SimpleInterface):
-    """List what `WriteDerivatives` wrote, by statistic."""
+    """List what `WriteDerivatives` wrote, by statistic.
+
+    Parameters
+    ----------
+    out_dir, records
+        The outputs of `WriteDerivatives`.
+
+    Returns
+    -------
+    contrasts, effect_maps, variance_maps, t_maps, z_maps, p_maps, psc_maps, dof
+        Lists with an entry for each t contrast.
+    f_contrasts, f_maps, design_files, mask_files, maps, tables
+        The F contrasts, each result's design and mask, and all files by kind.
+
+    Examples
+    --------
+    >>> from bidslin.interfaces import FitRuns, WriteDerivatives
+    >>> fit = FitRuns(bold_file="bold.nii.gz", repetition_time=2.0, design_file="design.tsv")
+    >>> estimates = fit.run(contrasts={"rising": "ramp"}).outputs.out_file
+    >>> written = WriteDerivatives(in_file=estimates, out_dir="maps").run().outputs
+    >>> SelectMaps(out_dir=written.out_dir, records=written.records).run().outputs.contrasts
+    ['rising']
+    """
 
     input_spec = _SelectInputSpec
     output_spec = MapsSpec

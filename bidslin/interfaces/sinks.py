@@ -24,7 +24,29 @@ class _WriteOutputSpec(TraitedSpec):
 
 
 class WriteDerivatives(SimpleInterface):
-    """Write maps, tables and sidecars under their BIDS names."""
+    """Write maps, tables and sidecars under their BIDS names. What they replace goes to `logs/superseded`.
+
+    Parameters
+    ----------
+    in_file
+        The `out_file` of `ComputeContrasts`; or of a fit, whose contrasts are then computed here.
+    out_dir
+        The derivatives folder. By default this node's own.
+
+    Returns
+    -------
+    out_dir, records
+        The folder, and for each result the file that lists what was written. `SelectMaps` takes both.
+
+    Examples
+    --------
+    >>> from bidslin.interfaces import FitRuns
+    >>> fit = FitRuns(bold_file="bold.nii.gz", repetition_time=2.0, design_file="design.tsv")
+    >>> estimates = fit.run(contrasts={"rising": "ramp"}).outputs.out_file
+    >>> written = WriteDerivatives(in_file=estimates, out_dir="maps").run().outputs
+    >>> len(list(Path(written.out_dir).rglob("*contrast-rising_stat-z_statmap.nii.gz")))
+    1
+    """
 
     input_spec = _WriteInputSpec
     output_spec = _WriteOutputSpec

@@ -14,13 +14,27 @@ def init_realign_wf(
 ) -> Any:
     """Align one subject's raw runs to one reference, and that to the T1w image.
 
-    `inputnode` takes `bold_files` and `repetition_time`; optionally `slice_timing`, `slice_axis`,
-    `dummy_scans`, `reference_file` (a run; by default the first) and `t1w_file`. Dummy scans are realigned
-    and kept, but stay out of each run's own reference and of the slice-timing correction.
+    Parameters
+    ----------
+    out_dir
+        The runs are written to `derivatives/realigned` in this folder. By default that is a node's own.
+    num_threads, mem_gb, name
+        What each step may use, and the workflow's name.
 
-    `outputnode` has `bold_files`,
-    `mask_files`, `confounds_files`, `transform_files` and `start_times`, with an entry for each run, and the
-    reference volume as `reference_file`. They are written to `out_dir`/derivatives/realigned.
+    Returns
+    -------
+    nipype.Workflow
+        Its `inputnode` takes `bold_files` and `repetition_time`; optionally `slice_timing`, `slice_axis`,
+        `dummy_scans`, `reference_file` (a run; by default the first) and `t1w_file`. Dummy scans are
+        realigned and kept, but stay out of each run's own reference and of the slice-timing correction.
+
+        Its `outputnode` has `bold_files`, `mask_files`, `confounds_files`, `transform_files` and
+        `start_times`, with an entry for each run, and the reference volume as `reference_file`.
+
+    Examples
+    --------
+    >>> init_realign_wf(out_dir="results").list_node_names()
+    ['inputnode', 'outputnode', 'plan', 'realign', 'reference']
     """
     inputs = [
         "bold_files",

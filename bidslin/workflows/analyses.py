@@ -27,6 +27,23 @@ _CORRECTED_FIELDS = [
     "means_tables",
     "notes",
 ]
+_DOCSTRING = """{summary}
+
+Parameters
+----------
+**options
+    Those of `init_analysis_wf`, other than `analysis`.
+
+Returns
+-------
+nipype.Workflow
+    As from `init_analysis_wf`.
+
+Examples
+--------
+>>> init_{name}_wf(num_threads=2).name
+'{name}_wf'
+"""
 
 
 def init_analysis_wf(
@@ -40,20 +57,29 @@ def init_analysis_wf(
 ) -> Any:
     """Run one analysis on one subject's runs.
 
-    `init_adaptation_wf`, `init_betaseries_wf`, `init_calcium_wf` and `init_linearity_wf` are this with
-    `analysis` set.
-
-    The `inputnode` takes `bold_files`, `events_files` and `repetition_time`, and optionally `mask_file`,
-    `confounds_files` and `metadata` (further sidecar fields, such as `PixelSize`). A localizer's runs are
-    among the files, and are known by the `task-` in their names. The `outputnode` is that of
-    `init_first_level_wf`, whose `maps` and `tables` hold all files.
-
     Parameters
     ----------
     analysis
         As for `--analysis`.
+    out_dir
+        The derivatives folder. By default the maps stay in the work folder.
+    num_threads, mem_gb, name
+        What each step may use, and the workflow's name.
     **options
         The analysis's own options and those that act on runs, named like their flags: `cycle_period=60`.
+
+    Returns
+    -------
+    nipype.Workflow
+        Its `inputnode` takes `bold_files`, `events_files` and `repetition_time`, and optionally `mask_file`,
+        `confounds_files` and `metadata` (fields that override the sidecars', such as `PixelSize`). A
+        localizer's runs are among the files, and are known by the `task-` in their names. Its `outputnode` is
+        that of `init_first_level_wf`, whose `maps` and `tables` hold all files.
+
+    Examples
+    --------
+    >>> init_analysis_wf(analysis="adaptation", cycle_period=60).name
+    'adaptation_wf'
     """
     analysis_settings(analysis, options)  # so that a wrong option is refused now, and not when the graph runs
     design = AnalysisDesign(analysis=analysis, options=with_absolute_paths(options))
@@ -66,7 +92,7 @@ def _factory(analysis: Analysis) -> Callable[..., Any]:
         return init_analysis_wf(analysis=analysis.name, **options)
 
     factory.__name__ = factory.__qualname__ = f"init_{analysis.name}_wf"
-    factory.__doc__ = f"{analysis.summary}\n\nIt takes the parameters of `init_analysis_wf`."
+    factory.__doc__ = _DOCSTRING.format(summary=analysis.summary, name=analysis.name)
     return factory
 
 
@@ -95,12 +121,33 @@ def init_inference_wf(
 ) -> Any:
     """Correct any package's maps for the number of tests.
 
-    The `inputnode` takes finished `z_maps`; or, which permutation needs, the subjects' `effect_maps`, with
-    optionally their `variance_maps` and `dof` and a `design_file` that `contrasts` refer to. Either can have
-    a `mask_file`. The `outputnode` has `z_maps`, `thresholded_maps`, `corrected_p_maps`, `cluster_tables`,
-    `maxima_tables`, `means_tables` and `notes`.
+    Parameters
+    ----------
+    correction, alpha, tail, min_cluster_size, cluster_threshold, n_permutations, seed
+        As the command's options of these names.
+    two_sided
+        False for the z maps of F tests.
+    contrasts
+        Expressions of the columns of `design_file`, by name.
+    search_mask
+        A file or a sphere such as "40,-52,-18,10", or a list of them.
+    out_dir
+        The derivatives folder. By default the maps stay in the work folder.
+    num_threads, mem_gb, name
+        What each step may use, and the workflow's name.
 
-    `search_mask` is a file or a sphere such as "40,-52,-18,10", or a list of them.
+    Returns
+    -------
+    nipype.Workflow
+        Its `inputnode` takes finished `z_maps`; or, which permutation needs, the subjects' `effect_maps`,
+        with optionally their `variance_maps` and `dof` and a `design_file`. Either can have a `mask_file`.
+        Its `outputnode` has `z_maps`, `thresholded_maps`, `corrected_p_maps`, `cluster_tables`,
+        `maxima_tables`, `means_tables` and `notes`.
+
+    Examples
+    --------
+    >>> init_inference_wf(correction="tfce", n_permutations=1000).list_node_names()
+    ['correct', 'inputnode', 'outputnode']
     """
     areas = [search_mask] if isinstance(search_mask, str | Path) else search_mask
     try:

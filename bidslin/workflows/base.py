@@ -174,6 +174,29 @@ def init_bidslin_wf(
 
     Building it plans the analysis; `out_dir` changes only when it runs.
     It makes no reports: `bidslin --reports-only` does. Other options go in the `model` file.
+
+    Parameters
+    ----------
+    bids_dir
+        The dataset's folder, or a `bids.BIDSLayout` of it. A layout brings the derivatives that were added to
+        it, and BOLD images that it does not index are left out.
+    out_dir, work_dir
+        The derivatives folder, and Nipype's work folder.
+    level, model, participant_label, derivatives, space, n_cpus, mem_gb
+        As the command's arguments of these names.
+    name
+        The workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        The graph that the command runs, after a node that prepares `out_dir`.
+
+    Examples
+    --------
+    >>> workflow = init_bidslin_wf(bids_dir="study", out_dir="results", work_dir="work", level="run")
+    >>> [name for name in workflow.list_node_names() if name.startswith("first_level_0")]
+    ['first_level_0_wf.design', 'first_level_0_wf.ds_maps', 'first_level_0_wf.fit']
     """
     folders = [derivatives] if isinstance(derivatives, str | Path) else derivatives
     dataset: dict[str, Any] = {"derivatives": tuple(Path(folder).absolute() for folder in folders)}

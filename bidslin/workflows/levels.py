@@ -87,14 +87,35 @@ def init_first_level_wf(
     mem_gb: float = 2.0,
     name: str = "first_level_wf",
 ) -> Any:
-    """Fit one run. The parameters are the command line's options of the same names.
+    """Fit one run.
 
-    The `inputnode` takes `bold_file`, `events_file` and `repetition_time`, and optionally `mask_file`,
-    `confounds_file` and `start_time`.
+    Parameters
+    ----------
+    contrasts
+        Expressions by name, as for `--contrast`. By default each condition, and each pair if there are few.
+    hrf, confounds, high_pass, smoothing, noise_model, scaling, dummy_scans
+        As the command's options of these names.
+    out_dir
+        The derivatives folder. By default the maps stay in the work folder.
+    num_threads, mem_gb, name
+        What each step may use, and the workflow's name.
 
-    The `outputnode` has `contrasts`, `effect_maps`, `variance_maps`, `t_maps`, `z_maps`, `p_maps`, `psc_maps`
-    and `dof`, each a list with an entry for each t contrast. It also has `f_contrasts`, `f_maps`,
-    `design_files`, `mask_files` and `notes`, and all files by kind in `maps` and `tables`.
+    Returns
+    -------
+    nipype.Workflow
+        Its `inputnode` takes `bold_file`, `events_file` and `repetition_time`, and optionally `mask_file`,
+        `confounds_file` and `start_time`, which is otherwise read from the image's sidecars.
+
+        Its `outputnode` has `contrasts`, `effect_maps`, `variance_maps`, `t_maps`, `z_maps`, `p_maps`,
+        `psc_maps` and `dof`, each a list with an entry for each t contrast. It also has `f_contrasts`,
+        `f_maps`, `design_files`, `mask_files` and `notes`, and all files by kind in `maps` and `tables`.
+
+    Examples
+    --------
+    >>> workflow = init_first_level_wf(contrasts={"faces": "face - house"}, smoothing=6)
+    >>> workflow.inputs.inputnode.repetition_time = 2.0
+    >>> workflow.list_node_names()
+    ['contrasts', 'design', 'ds_maps', 'fit', 'inputnode', 'outputnode', 'select']
     """
     design = RunDesign(
         contrasts=dict(contrasts or {}),
@@ -122,9 +143,29 @@ def init_second_level_wf(
 ) -> Any:
     """Combine one subject's runs, contrast by contrast.
 
-    The `inputnode` takes `effect_maps` and `variance_maps`, and optionally `psc_maps` and `dof`. Each has an
-    entry for each run: a file, or the first level's list. Degrees of freedom are otherwise read from
-    sidecars. The `outputnode` is that of `init_first_level_wf`.
+    Parameters
+    ----------
+    effects
+        `fixed`, `mixed` or `ols`.
+    variance_smoothing
+        For mixed effects, the FWHM in mm by which the ratio of the variances is smoothed.
+    out_dir
+        The derivatives folder. By default the maps stay in the work folder.
+    num_threads, mem_gb, name
+        What each step may use, and the workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        Its `inputnode` takes `effect_maps` and `variance_maps`, and optionally `psc_maps` and `dof`. Each has
+        an entry for each run: a file, or the first level's list. Degrees of freedom are otherwise read from
+        sidecars. Its `outputnode` is that of `init_first_level_wf`.
+
+    Examples
+    --------
+    >>> workflow = init_second_level_wf(effects="mixed")
+    >>> type(workflow.get_node("fit").interface).__name__
+    'CombineEffects'
     """
     design = GroupDesign(level="subject", effects=effects, variance_smoothing=variance_smoothing)
     return listed_files_wf(name, _MAPS, design, COMBINING, out_dir, num_threads, mem_gb)
@@ -145,10 +186,30 @@ def init_third_level_wf(
 ) -> Any:
     """Combine subjects, contrast by contrast.
 
-    The `inputnode` is that of `init_second_level_wf`, with an entry for each subject. For a `formula` it also
-    takes `participants_file`, and `subjects` if the file names do not give their labels. For repeated
-    measures there is an entry for each session or run, named with `ses-` or `run-`. The `outputnode` is that
-    of `init_first_level_wf`.
+    Parameters
+    ----------
+    effects, formula, contrasts
+        As `--group-effects`, `--group-formula` and `--group-contrast`. By default the mean is tested.
+    variance_smoothing, variance_estimator, sandwich
+        As the command's options of these names.
+    out_dir
+        The derivatives folder. By default the maps stay in the work folder.
+    num_threads, mem_gb, name
+        What each step may use, and the workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        Its `inputnode` is that of `init_second_level_wf`, with an entry for each subject. For a `formula` it
+        also takes `participants_file`, and `subjects` if the file names do not give their labels. For
+        repeated measures there is an entry for each session or run, named with `ses-` or `run-`. Its
+        `outputnode` is that of `init_first_level_wf`.
+
+    Examples
+    --------
+    >>> workflow = init_third_level_wf(formula="1 + age", contrasts={"older": "age"})
+    >>> workflow.get_node("design").inputs.formula
+    '1 + age'
     """
     design = GroupDesign(
         effects=effects,
