@@ -10,10 +10,10 @@ import numpy as np
 from bidslin.dataset.runs.timing import Timing
 from bidslin.dataset.tables.confounds import DEFAULT, STRATEGIES, Confounds, confound_kind, is_strategy
 from bidslin.design import transformations
-from bidslin.design.derivatives import leave_out_unnamed_derivatives
 from bidslin.design.events import Events
 from bidslin.design.filters import Filters, takes_compcor_cosines
 from bidslin.design.formula import formula_columns
+from bidslin.design.hrf_derivatives import leave_out_unnamed_derivatives
 from bidslin.design.joint import Curves
 from bidslin.design.matrix import Column, Design, replace_variables
 from bidslin.design.transformations.timing import convolve_variable

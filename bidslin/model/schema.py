@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 from bidslin import limits
 from bidslin.errors import nearest
 from bidslin.model.names import snake_keys
-from bidslin.model.output_names import has_output_and_suffix, without_unused_suffix
+from bidslin.model.output_suffix import has_output_and_suffix, without_unused_suffix
 from bidslin.scopes import GROUP_NAME
 from bidslin.settings import OPTIONS
 from bidslin.settings.analysis import DEFAULT_ANALYSIS, analysis_names
