@@ -88,19 +88,26 @@ def _offer(typed: str, option: str) -> str:
     return f"'{bare}' (in full, '{option}')"
 
 
-def nearest(name: object, valid: Iterable[str]) -> str:
-    """A sentence that offers the valid names closest to a wrong one."""
-    typed = str(name)
-    # Conditions come first, so that a long list of confounds does not crowd them out.
-    options = sorted(set(valid), key=lambda option: (not option.startswith(_CONDITION_PREFIX), option))
-    if not options:
-        return "There is none to choose from."
-    likeness = {option: _likeness(typed, option) for option in options if option != typed}
+def _in_order(valid: Iterable[str]) -> list[str]:
+    """Conditions come first, so that a long list of confounds does not crowd them out."""
+    return sorted(set(valid), key=lambda option: (not option.startswith(_CONDITION_PREFIX), option))
+
+
+def did_you_mean(typed: str, valid: Iterable[str]) -> str:
+    """A question that offers the valid names closest to a wrong one; empty if none is close."""
+    likeness = {option: _likeness(typed, option) for option in _in_order(valid) if option != typed}
     close = [option for option in likeness if likeness[option] == 1]
     if not close:
         close = [option for option in likeness if likeness[option] > 0]
         # Of names that are equally close, the one that starts as the typed one does comes first.
         close.sort(key=lambda option: (-likeness[option], -len(os.path.commonprefix([typed, option]))))
-    if close:
-        return "Did you mean " + " or ".join(_offer(typed, option) for option in close[:3]) + "?"
-    return f"Choose from: {listing(options)}."
+    offers = " or ".join(_offer(typed, option) for option in close[:3])
+    return f"Did you mean {offers}?" if offers else ""
+
+
+def nearest(name: object, valid: Iterable[str]) -> str:
+    """A sentence that offers the valid names closest to a wrong one, or else all of them."""
+    options = _in_order(valid)
+    if not options:
+        return "There is none to choose from."
+    return did_you_mean(str(name), options) or f"Choose from: {listing(options)}."

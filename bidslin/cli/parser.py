@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bidslin import __version__
-from bidslin.errors import nearest
+from bidslin.errors import did_you_mean
 from bidslin.settings import OPTIONS
 from bidslin.settings.analysis import all_analyses, analysis_names
 from bidslin.settings.option import Option, flag
@@ -46,9 +46,9 @@ class Parser(argparse.ArgumentParser):
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Parse the arguments, reading underscores in long options' names as hyphens."""
-        given = sys.argv[1:] if args is None else [str(word) for word in args]
+        typed = sys.argv[1:] if args is None else [str(word) for word in args]
         words: list[str] = []
-        for word in given:
+        for word in typed:
             if word.startswith("--"):
                 name, equals, value = word.partition("=")
                 word = name.replace("_", "-") + equals + value
@@ -66,8 +66,7 @@ class Parser(argparse.ArgumentParser):
         message = f"unrecognized arguments: {' '.join(unknown)}"
         if unknown[0].startswith("--"):
             flags = [each for action in self._actions for each in action.option_strings]
-            suggestion = nearest(unknown[0].partition("=")[0], flags)
-            if suggestion.startswith("Did you mean"):
+            if suggestion := did_you_mean(unknown[0].partition("=")[0], flags):
                 message += f". {suggestion}"
         return self.error(message)
 
@@ -175,7 +174,8 @@ def build_parser() -> Parser:
         ),
         add_help=False,
     )
-    parser.add_argument(
+    add = parser.add_argument
+    add(
         "-h",
         "--help",
         action=_ShowCommonHelp,
@@ -183,12 +183,10 @@ def build_parser() -> Parser:
         default=argparse.SUPPRESS,
         help="show the common options",
     )
-    parser.add_argument("--help-all", action="help", help="show every option")
-    parser.add_argument("bids_dir", metavar="BIDS_DIR", type=path, help="the BIDS dataset")
-    parser.add_argument(
-        "out_dir", metavar="OUT_DIR", type=path, help="where results go; what is current there is reused"
-    )
-    parser.add_argument(
+    add("--help-all", action="help", help="show every option")
+    add("bids_dir", metavar="BIDS_DIR", type=path, help="the BIDS dataset")
+    add("out_dir", metavar="OUT_DIR", type=path, help="where results go; what is current there is reused")
+    add(
         "analysis_level",
         choices=("run", "session", "participant", "group", "dataset"),
         help="participant fits runs and combines them; group (or dataset) also combines subjects",

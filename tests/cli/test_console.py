@@ -34,6 +34,7 @@ def test_help_fits_a_screen_and_help_all_has_every_option(capsys, monkeypatch):
 def test_a_usage_error_is_short_and_offers_the_flag(data):
     text = data.refusal("--smothing", 6)
     assert "Did you mean '--smoothing'" in text and len(text.splitlines()) == 2
+    assert "unrecognized arguments: --zzzzzzzzzz\n" in data.refusal("--zzzzzzzzzz")
 
 
 @pytest.mark.parametrize(
