@@ -9,6 +9,9 @@ import pytest
 from scipy import io, stats
 from support import AFFINE, SHAPE, assert_close, call, write_image, write_table
 
+from bidslin.dataset.maps.fsl import find_fsl_maps
+from bidslin.notes import Notes
+
 RNG = np.random.default_rng(0)
 EFFECTS, VARIANCES = RNG.normal(1, 1, (6, 2, *SHAPE)), RNG.uniform(0.5, 2, (6, 2, *SHAPE))
 
@@ -182,3 +185,17 @@ def test_a_run_that_the_gfeat_lacks_is_pointed_out(tmp_path):
     write_feat(tmp_path / "fsl/sub-02/run1.feat", EFFECTS[4, 0], VARIANCES[4, 0])
     done = group(tmp_path, tmp_path / "fsl", "--group-effects", "fixed").ok()
     assert "run3.feat was not read" in done.text and "run2.feat was not read" not in done.text
+
+
+def test_an_unfinished_feat_leaves_out_a_run_but_an_unfinished_gfeat_does_not(tmp_path):
+    folder = tmp_path / "fsl/sub-01"
+    write_feat(folder / "run1.feat", EFFECTS[0, 0], VARIANCES[0, 0])
+    (folder / "run2.feat").mkdir()
+    (folder / "both.gfeat/cope1.feat").mkdir(parents=True)
+    notes = Notes()
+    (found,) = find_fsl_maps(tmp_path / "fsl", tmp_path / "out", notes)
+    assert found.entities["run"] == "1"
+    assert {Path(note.where).name: (note.kind, note.topic, note.reason) for note in notes.all()} == {
+        "run2.feat": ("skipped", "left out", "no maps"),
+        "both.gfeat": ("skipped", "", ""),
+    }

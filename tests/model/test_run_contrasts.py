@@ -204,3 +204,9 @@ def test_fir_globs_follow_the_repetition_time(tmp_path):
     data.add(table=events(onsets=[8, 45, 90, 118, 170, 203, 250, 281], duration=0.0), tr=4.0)
     done = data.fit("--hrf", "fir", "--contrast", "any=a_delay_*")
     assert done.sidecar("any")["ConditionList"] == [f"trial_type.a_delay_{n}" for n in range(5)]
+
+
+def test_a_factor_that_a_task_has_only_in_part_is_inestimable_there():
+    notes = Notes()
+    built({"x": CELLS, "y": CELLS[:2]}, factors=[FAME], notes=notes)
+    assert [note.topic for note in notes.all() if note.kind == "skipped"] == ["inestimable"]

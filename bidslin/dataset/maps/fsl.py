@@ -16,11 +16,11 @@ from bidslin.errors import InputError
 from bidslin.notes import Notes
 
 _EXTENSIONS = (".nii.gz", ".nii", ".img", ".img.gz")
-_REGISTER = "Run featregapply on it, or --exclude it."
+_UNFINISHED = "has no stats/cope1 image, as when FEAT has not finished"
 
 
 @dataclass(frozen=True)
-class _Analysis:
+class _Feat:
     """A first-level .feat folder, or the copeN.feat folder that holds one contrast of a higher level.
 
     `inputs` are the paths that its design.fsf lists.
@@ -85,7 +85,7 @@ def _is_mean(folder: Path, number: int) -> bool:
     return _numbers(rows[number - 1], path) == [1]
 
 
-def _analyses(folder: Path, out_dir: Path, notes: Notes) -> Iterator[_Analysis]:
+def _analyses(folder: Path, out_dir: Path, notes: Notes) -> Iterator[_Feat]:
     """The analyses of single subjects."""
     for top, folders, _ in folders_in(folder, out_dir):
         if top.suffix != ".feat":
@@ -104,19 +104,21 @@ def _analyses(folder: Path, out_dir: Path, notes: Notes) -> Iterator[_Analysis]:
             entities.pop("run", None)
         elif len(inputs) == 1 and "space" in of_inputs[0]:
             entities.setdefault("space", of_inputs[0]["space"])
-        analysis = _Analysis(top, entities, inputs, is_higher)
-        own_notes = notes.about(str(top.parent if is_in_gfeat else top))
+        analysis = _Feat(top, entities, inputs, is_higher)
+        folder_notes = notes.about(str(top.parent if is_in_gfeat else top))
         if is_higher and len({row["sub"] for row in of_inputs if "sub" in row}) > 1:
-            own_notes.skip("combines several subjects, and was not read")
+            folder_notes.skip("combines several subjects, and was not read")
         elif "sub" not in entities:
-            own_notes.skip("its path names no subject, as sub-01 would, so it was not read")
-        elif not _cope_numbers(analysis.stats):
-            own_notes.skip("has no stats/cope1 image, as when FEAT has not finished")
-        else:
+            folder_notes.skip("its path names no subject, as sub-01 would, so it was not read")
+        elif _cope_numbers(analysis.stats):
             yield analysis
+        elif is_higher:  # The runs below it may still be read.
+            folder_notes.skip(_UNFINISHED)
+        else:
+            folder_notes.leave_out(_UNFINISHED, "no maps")
 
 
-def _lower_name(analysis: _Analysis, runs: Sequence[_Analysis]) -> str:
+def _lower_name(analysis: _Feat, runs: Sequence[_Feat]) -> str:
     """The name of the first-level contrast that a copeN.feat folder combines."""
     if name := _text(analysis.folder / "design.lev").strip().strip('"').strip():
         return name
@@ -138,7 +140,7 @@ def _first_level_dof(folder: Path) -> float | None:
     return values[0] if values else None
 
 
-def _maps_of(analysis: _Analysis, runs: Sequence[_Analysis]) -> Iterator[StoredMaps]:
+def _maps_of(analysis: _Feat, runs: Sequence[_Feat]) -> Iterator[StoredMaps]:
     """Each contrast of one folder."""
     folder, stats = analysis.folder, analysis.stats
     names = _contrast_names(folder)
@@ -165,7 +167,7 @@ def _needs_registering(folder: Path) -> bool:
     return len(matrix) == 16 and not np.allclose(matrix, np.eye(4).ravel(), atol=1e-3)
 
 
-def _standard_space(analyses: Sequence[_Analysis]) -> str:
+def _standard_space(analyses: Sequence[_Feat]) -> str:
     """The name of the space of the maps that FEAT registered."""
     named = {analysis.entities["space"] for analysis in analyses if not is_native(analysis.entities)}
     if len(named) == 1:
@@ -176,32 +178,32 @@ def _standard_space(analyses: Sequence[_Analysis]) -> str:
     return "standard"
 
 
-def _placed(stored: StoredMaps, analysis: _Analysis, standard: str | None) -> StoredMaps:
+def _with_space(maps: StoredMaps, analysis: _Feat, standard: str | None) -> StoredMaps:
     """Say which space a map is in. `standard` is None if FEAT registered none of the maps."""
-    if not is_native(stored.entities):
-        return stored
+    if not is_native(maps.entities):
+        return maps
     if standard:
-        stored = replace(stored, entities={**stored.entities, "space": standard})
+        maps = replace(maps, entities={**maps.entities, "space": standard})
     if analysis.is_standard:
-        return stored
+        return maps
     if standard or _needs_registering(analysis.folder):
         cause = "has no reg_standard/stats, so its maps were never put in standard space"
-        return replace(stored, refusal=f"{analysis.folder}: {cause}. {_REGISTER}")
+        return replace(maps, refusal=f"{analysis.folder}: {cause}. Run featregapply on it, or --exclude it.")
     doubt = (
         "FEAT did not put these maps in standard space (there is no reg_standard/stats), so they can be "
         "combined only if the data were aligned before FEAT. If not, run featregapply on each folder"
     )
-    return replace(stored, doubt=doubt)
+    return replace(maps, doubt=doubt)
 
 
-def _is_part_of(lower: _Analysis, higher: _Analysis) -> bool:
+def _is_part_of(lower: _Feat, higher: _Feat) -> bool:
     """Whether a higher-level analysis stands for the data of another."""
     if not covers(higher.entities, lower.entities, ["space"]):
         return False
     return not lower.is_higher or not covers(lower.entities, higher.entities, ["space"])
 
 
-def _lists(higher: _Analysis, lower: _Analysis) -> bool:
+def _lists(higher: _Feat, lower: _Feat) -> bool:
     """Whether a folder is among a higher level's inputs, though the study may have moved since."""
     ending = "/" + "/".join(lower.folder.parts[-2:]) + "/"
     return any(ending in f"/{path}/" for path in higher.inputs)
@@ -211,13 +213,13 @@ def find_fsl_maps(folder: Path, out_dir: Path, notes: Notes) -> list[StoredMaps]
     """Find the maps of all subjects. A subject's .gfeat takes the place of the folders that it combines."""
     analyses = list(_analyses(folder, out_dir, notes))
     runs = [analysis for analysis in analyses if not analysis.is_higher]
-    by_contrast: dict[tuple[str, str], list[tuple[_Analysis, StoredMaps]]] = {}
+    by_contrast: dict[tuple[str, str], list[tuple[_Feat, StoredMaps]]] = {}
     for analysis in analyses:
-        for stored in _maps_of(analysis, runs):
-            by_contrast.setdefault((stored.entities["sub"], stored.name), []).append((analysis, stored))
+        for maps in _maps_of(analysis, runs):
+            by_contrast.setdefault((maps.entities["sub"], maps.name), []).append((analysis, maps))
     kept = []
     for (subject, _), members in by_contrast.items():
-        for analysis, stored in members:
+        for analysis, maps in members:
             above = [other for other, _ in members if other.is_higher and _is_part_of(analysis, other)]
             listed = [other for other, _ in members if any(_lists(higher, other) for higher in above)]
             if listed and not analysis.is_higher and analysis not in listed:
@@ -230,6 +232,6 @@ def find_fsl_maps(folder: Path, out_dir: Path, notes: Notes) -> list[StoredMaps]
                     "its .gfeat was read in place of the folders below it, so that no run counts twice"
                 )
             else:
-                kept.append((analysis, stored))
+                kept.append((analysis, maps))
     standard = _standard_space(analyses) if any(analysis.is_standard for analysis, _ in kept) else None
-    return [_placed(stored, analysis, standard) for analysis, stored in kept]
+    return [_with_space(maps, analysis, standard) for analysis, maps in kept]

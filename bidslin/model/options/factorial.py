@@ -137,12 +137,12 @@ def _refuse_unplaced(factor: str, lacking: Mapping[str, list[str]], known: Seque
 
 
 def factorials_by_task(
-    given: Sequence[tuple[str, str]], conditions: Mapping[str, Sequence[str]], notes: Notes
+    options: Sequence[tuple[str, str]], conditions: Mapping[str, Sequence[str]], notes: Notes
 ) -> dict[str, Factorial]:
     """Each task's design, of the factors whose conditions it has. `conditions` are by task."""
     factors: dict[str, dict[str, Levels]] = {task: {} for task in conditions}
-    names = [factor for factor, _ in given]
-    for factor, text in given:
+    names = [factor for factor, _ in options]
+    for factor, text in options:
         if names.count(factor) > 1:
             raise InputError(f"--factor {factor}: is given twice. Give each factor its own name.")
         typed = _parse_levels(factor, text)
@@ -153,7 +153,10 @@ def factorials_by_task(
             if not lacking[task]:
                 factors[task][factor] = _resolved(factor, typed, known)
             elif len(lacking[task]) < len(words):
-                notes.skip(f"--factor {factor} needs {listing(lacking[task])}, which task {task} lacks")
+                notes.skip(
+                    f"--factor {factor} needs {listing(lacking[task])}, which task {task} lacks",
+                    "inestimable",
+                )
         if all(lacking.values()):
             _refuse_unplaced(factor, lacking, list(itertools.chain(*conditions.values())))
     designs = {task: Factorial(of_task) for task, of_task in factors.items()}
