@@ -34,31 +34,27 @@ def _check(arguments: argparse.Namespace) -> None:
 
 
 def _split_at_commas(words: Iterable[str]) -> tuple[str, ...]:
-    names = []
-    for word in words:
-        for name in word.split(","):
-            if name.strip():
-                names.append(name.strip())
-    return tuple(names)
+    names = [name.strip() for name in ",".join(words).split(",")]
+    return tuple(name for name in names if name)
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
     """Check the parsed arguments, and turn them into `Settings`."""
     _check(arguments)
-    given: dict[str, Any] = {}
+    typed: dict[str, Any] = {}
     for name, value in vars(arguments).items():
         if value is not None:
-            given[name] = tuple(value) if isinstance(value, list) else value
+            typed[name] = tuple(value) if isinstance(value, list) else value
     analysis_options = {name for analysis in all_analyses() for name in analysis.declared}
 
-    values = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
+    values = {field.name: typed[field.name] for field in fields(Settings) if field.name in typed}
     values.update(resource_settings(arguments))
     values["level"] = level_named(arguments.analysis_level)
-    values["analysis_options"] = {name: value for name, value in given.items() if name in analysis_options}
-    subjects = given.get("participant_label", ())
+    values["analysis_options"] = {name: value for name, value in typed.items() if name in analysis_options}
+    subjects = typed.get("participant_label", ())
     values["participant_label"] = tuple(label.removeprefix("sub-") for label in subjects)
-    values["task"] = tuple(label.removeprefix("task-") for label in given.get("task", ()))
-    values["confounds"] = _split_at_commas(given.get("confounds", ()))
+    values["task"] = tuple(label.removeprefix("task-") for label in typed.get("task", ()))
+    values["confounds"] = _split_at_commas(typed.get("confounds", ()))
     values["verbosity"] = arguments.verbose - arguments.quiet
     if arguments.smoothing:
         values["smoothing"], values["smoothing_level"] = arguments.smoothing

@@ -72,10 +72,9 @@ def summarise(notes: Sequence[Note], everything: bool) -> list[str]:
     Unless `everything` is wanted, plain notes are left out and a long list is cut short.
     """
     lines = []
-    for entry in grouped(notes):
-        kind = entry[0]
+    for kind, places, message in grouped(notes):
         if everything or kind != "note":
-            lines.append(": ".join(text for text in entry if text))
+            lines.append(": ".join(text for text in (kind, places, message) if text))
     if everything or len(lines) <= _MOST_NOTES:
         return lines
     return [*lines[:_MOST_NOTES], f"and {len(lines) - _MOST_NOTES} more: see logs/, or use -v"]

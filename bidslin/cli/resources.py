@@ -70,17 +70,17 @@ def _plugin(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     return content.get("plugin") or arguments.plugin or "MultiProc", plugin_args
 
 
-def _template(given: str, plugin_file: Path) -> str:
+def _template(template: str, plugin_file: Path) -> str:
     """A batch script's text. A file is looked for in the current folder, then beside the plugin file."""
     from bidslin.dataset.text import read_text
 
-    if "\n" in given or given.startswith("#"):
-        return given
-    for path in (Path(given).expanduser(), plugin_file.parent / given):
+    if "\n" in template or template.startswith("#"):
+        return template
+    for path in (Path(template).expanduser(), plugin_file.parent / template):
         if path.is_file():
             return read_text(path, limits.JSON_BYTES)[0]
     raise InputError(
-        f"{plugin_file}: the template '{given}' is no file here or beside it. Give its path, or its text."
+        f"{plugin_file}: the template '{template}' is no file here or beside it. Give its path, or its text."
     )
 
 

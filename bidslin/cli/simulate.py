@@ -3,6 +3,7 @@
 import argparse
 import shutil
 from collections.abc import Sequence
+from functools import partial
 
 from bidslin import __version__
 from bidslin.cli.console import run_guarded, say
@@ -38,35 +39,24 @@ def build_parser() -> Parser:
     """Build the parser of `bidslin-simulate`."""
     parser = Parser(prog="bidslin-simulate", description="Write a BIDS dataset with known truth.")
     add = parser.add_argument
+    add_count = partial(add, metavar="N")
+    add_effect = partial(add, type=number(float, -50, 50), metavar="PERCENT")
+    add_sd = partial(add, type=number(float, 0, 20), metavar="PERCENT")
     add("out_dir", metavar="OUT_DIR", type=path, help="a new or empty folder")
     add("--scenario", choices=_SCENARIOS, default="task", help="default: task")
-    add(
+    add_count(
         "--subjects",
         "--n-subjects",
         type=number(int, 1, 10_000),
-        metavar="N",
         help="default: 8; every second one is a patient",
     )
-    add("--sessions", type=number(int, 1, 20), metavar="N", help="for each subject (default: 1, unlabelled)")
-    add(
-        "--session-difference",
-        type=number(float, -50, 50),
-        metavar="PERCENT",
-        help="added to the effect in each later session",
+    add_count("--sessions", type=number(int, 1, 20), help="for each subject (default: 1, unlabelled)")
+    add_effect("--session-difference", help="added to the effect in each later session")
+    add_count(
+        "--runs", "--n-runs", type=number(int, 1, 100), help="for each subject (default: the scenario's)"
     )
-    add(
-        "--runs",
-        "--n-runs",
-        type=number(int, 1, 100),
-        metavar="N",
-        help="for each subject (default: the scenario's)",
-    )
-    add(
-        "--volumes",
-        "--n-volumes",
-        type=number(int, 10, 30_000),
-        metavar="N",
-        help="in each run (default: the scenario's)",
+    add_count(
+        "--volumes", "--n-volumes", type=number(int, 10, 30_000), help="in each run (default: the scenario's)"
     )
     add("--tr", type=number(float, 0.02, 10), metavar="SECONDS", help="default: the scenario's")
     size = parser.add_mutually_exclusive_group().add_argument
@@ -79,38 +69,18 @@ def build_parser() -> Parser:
         help="the grid, in place of --voxel-size",
     )
     add("--design", choices=("block", "event"), help="16 s blocks (the default), or 1 s events")
-    add("--conditions", type=number(int, 1, 8), metavar="N", help="default: 2, face and house")
-    add(
-        "--effect",
-        type=number(float, -50, 50),
-        metavar="PERCENT",
-        help="the peak response (default: 2); calcium: 5 times the peak dF/F",
-    )
-    add("--noise", type=number(float, 0, 20), metavar="PERCENT", help="its standard deviation (default: 1)")
-    add(
-        "--between-sd",
-        type=number(float, 0, 20),
-        metavar="PERCENT",
-        help="of the effect between subjects (default: 0.2)",
-    )
-    add(
-        "--between-run-sd",
-        type=number(float, 0, 20),
-        metavar="PERCENT",
-        help="of the effect between runs (default: 0)",
-    )
+    add_count("--conditions", type=number(int, 1, 8), help="default: 2, face and house")
+    add_effect("--effect", help="the peak response (default: 2); calcium: 5 times the peak dF/F")
+    add_sd("--noise", help="its standard deviation (default: 1)")
+    add_sd("--between-sd", help="of the effect between subjects (default: 0.2)")
+    add_sd("--between-run-sd", help="of the effect between runs (default: 0)")
     add(
         "--vary-in",
         choices=("regions", "brain"),
         help="where the effect varies between subjects and runs: in the active regions (the default), "
         "or in the whole brain, which gives each subject true responses outside the regions",
     )
-    add(
-        "--group-difference",
-        type=number(float, -50, 50),
-        metavar="PERCENT",
-        help="added to patients' effect, or to their adaptation",
-    )
+    add_effect("--group-difference", help="added to patients' effect, or to their adaptation")
     add(
         "--adaptation",
         type=number(float, 0, 10),
@@ -139,11 +109,11 @@ def _run(arguments: argparse.Namespace) -> int:
     from bidslin.simulate.fmri import simulate_fmri
     from bidslin.simulate.study import Study
 
-    given = {name: value for name, value in vars(arguments).items() if value is not None}
-    for name in given:
+    options = {name: value for name, value in vars(arguments).items() if value is not None}
+    for name in options:
         if arguments.scenario not in _APPLIES_TO.get(name, _SCENARIOS):
             raise InputError(f"{flag(name)} has no effect on the {arguments.scenario} scenario. Drop it.")
-    study = Study(**given)
+    study = Study(**options)
     if arguments.vary_in and not (study.between_sd or study.between_run_sd):
         raise InputError("--vary-in has no effect when --between-sd and --between-run-sd are 0. Drop it.")
     if study.out_dir.exists() and (not study.out_dir.is_dir() or any(study.out_dir.iterdir())):

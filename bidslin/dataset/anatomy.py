@@ -45,11 +45,11 @@ def _derived_mesh(root: Root, entities: Entities, side: str, count: int) -> Path
 
 
 def with_mesh(
-    geometry: Geometry, entities: Entities, roots: Sequence[Root], given: Sequence[Path]
+    geometry: Geometry, entities: Entities, roots: Sequence[Root], mesh_files: Sequence[Path]
 ) -> Geometry:
-    """Surface data get the mesh that was given, else the derivatives' own, else nilearn's fsaverage5."""
+    """Surface data get the `mesh_files`, else the derivatives' own, else nilearn's fsaverage5."""
     if geometry.kind not in ("surface", "grayordinates"):
-        if given:
+        if mesh_files:
             raise InputError(
                 "--surface-mesh applies to GIFTI and CIFTI data. Choose them with --space, or drop it."
             )
@@ -59,7 +59,7 @@ def with_mesh(
 
     assert isinstance(geometry, Structured)
     sides = geometry.hemispheres
-    meshes: dict[str, Paths] = {side: (path,) for side, path in zip("LR", given)}
+    meshes: dict[str, Paths] = {side: (path,) for side, path in zip("LR", mesh_files)}
     for side, (path,) in meshes.items():
         if parse(path).entities.get("hemi", side) != side:
             raise InputError(

@@ -13,47 +13,8 @@ _READABLE_LENGTH = 32
 _SIGNS = {"+": "plus", "-": "minus", "\u2212": "minus", "<": "less", ">": "more", "%": "percent"}
 # A hyphen between two words is no sign.
 _SIGN = re.compile(r"[+<>%\u2212]|(?<![^\W_])-|-(?![^\W_])")
-_CYRILLIC = dict(
-    zip(
-        "абвгдеёжзийклмнопрстуфхцчшщыэюяіїє",
-        [
-            "a",
-            "b",
-            "v",
-            "g",
-            "d",
-            "e",
-            "e",
-            "zh",
-            "z",
-            "i",
-            "j",
-            "k",
-            "l",
-            "m",
-            "n",
-            "o",
-            "p",
-            "r",
-            "s",
-            "t",
-            "u",
-            "f",
-            "kh",
-            "ts",
-            "ch",
-            "sh",
-            "shch",
-            "y",
-            "e",
-            "yu",
-            "ya",
-            "i",
-            "yi",
-            "ye",
-        ],
-    )
-)
+_CYRILLIC = dict(zip("абвгдеёзийклмнопрстуфыэі", "abvgdeezijklmnoprstufyei"))
+_CYRILLIC |= dict(zip("жхцчшщюяїє", ["zh", "kh", "ts", "ch", "sh", "shch", "yu", "ya", "yi", "ye"]))
 
 
 def checksum(text: str) -> str:

@@ -18,19 +18,19 @@ from bidslin.notes import Notes
 _SIGNS = {">": " gt ", "<": " lt ", "-": " minus ", "+": " plus ", "&": " and "}
 
 
-def _with_distinct_labels(maps: Sequence[StoredMaps], source: Path) -> list[StoredMaps]:
+def _with_distinct_labels(found: Sequence[StoredMaps], source: Path) -> list[StoredMaps]:
     """Spell out the signs in names such as `a>b` and `a<b`, which would else be one contrast."""
     by_label: dict[str, set[str]] = {}
-    for stored in maps:
-        by_label.setdefault(label(stored.name), set()).add(stored.name)
+    for maps in found:
+        by_label.setdefault(label(maps.name), set()).add(maps.name)
     renamed = {}
     for names in by_label.values():
         for name in sorted(names):
             spelled = " ".join(name.translate(str.maketrans(_SIGNS)).split())
             renamed[name] = spelled if len(names) > 1 else name
     subjects: dict[str, set[str]] = {}
-    for stored in maps:
-        subjects.setdefault(renamed[stored.name], set()).add(stored.entities["sub"])
+    for maps in found:
+        subjects.setdefault(renamed[maps.name], set()).add(maps.entities["sub"])
     for first, second in combinations(subjects, 2):
         # Unless a subject has both, they may be two spellings of one contrast.
         if subjects[first].isdisjoint(subjects[second]) and label(first) == label(second):
@@ -38,13 +38,13 @@ def _with_distinct_labels(maps: Sequence[StoredMaps], source: Path) -> list[Stor
                 f"{source}: the contrasts '{first}' and '{second}' would have the same file names. Give "
                 "--from-maps a table of the maps, with one spelling for each contrast."
             )
-    longest = max((len(stem(stored.entities)) for stored in maps), default=0)
-    room = LONGEST_STEM - longest - len("_contrast-_design")
-    titles = {
-        name: with_label(name, short_label(spelled) if len(label(spelled)) > room else label(spelled))
-        for name, spelled in distinct_spellings(subjects).items()
-    }
-    return [replace(stored, name=titles[renamed[stored.name]]) for stored in maps]
+    longest_stem = max((len(stem(maps.entities)) for maps in found), default=0)
+    longest_label = LONGEST_STEM - longest_stem - len("_contrast-_design")
+    titles = {}
+    for name, spelled in distinct_spellings(subjects).items():
+        is_too_long = len(label(spelled)) > longest_label
+        titles[name] = with_label(name, short_label(spelled) if is_too_long else label(spelled))
+    return [replace(maps, name=titles[renamed[maps.name]]) for maps in found]
 
 
 def find_other_maps(source: Path, out_dir: Path, notes: Notes) -> list[StoredMaps]:
@@ -56,18 +56,18 @@ def find_other_maps(source: Path, out_dir: Path, notes: Notes) -> list[StoredMap
                 f"{source}: holds results of both FSL and SPM, which scale effects differently. "
                 "Give the folder of one of them."
             )
-        maps = of_fsl or of_spm
+        found = of_fsl or of_spm
     else:
-        maps = read_map_table(source, notes)
-    maps.sort(key=lambda stored: natural(stem(stored.entities)))
-    return _with_distinct_labels(maps, source)
+        found = read_map_table(source, notes)
+    found.sort(key=lambda maps: natural(stem(maps.entities)))
+    return _with_distinct_labels(found, source)
 
 
-def _refuse_repeats(maps: Sequence[StoredMaps]) -> None:
+def _refuse_repeats(found: Sequence[StoredMaps]) -> None:
     """Refuse two maps of one contrast that may hold the same data."""
     by_contrast: dict[tuple[str, str], list[StoredMaps]] = {}
-    for stored in maps:
-        by_contrast.setdefault((stored.entities["sub"], stored.name), []).append(stored)
+    for maps in found:
+        by_contrast.setdefault((maps.entities["sub"], maps.name), []).append(maps)
     problems = Problems()
     for (subject, name), members in by_contrast.items():
         for first, second in combinations(members, 2):
@@ -82,17 +82,17 @@ def _refuse_repeats(maps: Sequence[StoredMaps]) -> None:
 
 
 def select_maps(
-    maps: Sequence[StoredMaps], source: Path, asked: Sequence[object], filters: Filters
+    found: Sequence[StoredMaps], source: Path, asked: Sequence[object], filters: Filters
 ) -> list[StoredMaps]:
     """The maps of the chosen subjects that pass the filters."""
-    known = list(dict.fromkeys(stored.entities["sub"] for stored in maps))
+    known = list(dict.fromkeys(maps.entities["sub"] for maps in found))
     subjects = set(resolve_subjects(asked, known, source) or known)
     files = [
-        File(stored.paths["effect"][0], {**stored.entities, "contrast": label(stored.name)}, "statmap", "")
-        for stored in maps
-        if stored.entities["sub"] in subjects
+        File(maps.paths["effect"][0], {**maps.entities, "contrast": label(maps.name)}, "statmap", "")
+        for maps in found
+        if maps.entities["sub"] in subjects
     ]
     paths = {file.path for file in chosen_files(files, filters, source)}
-    chosen = [stored for stored in maps if stored.paths["effect"][0] in paths]
+    chosen = [maps for maps in found if maps.paths["effect"][0] in paths]
     _refuse_repeats(chosen)
     return chosen

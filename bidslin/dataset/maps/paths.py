@@ -8,7 +8,7 @@ from pathlib import Path
 _START = r"(?<![A-Za-z0-9])"
 _BIDS = re.compile(_START + r"(sub|ses|task|acq|dir|run|space)-([A-Za-z0-9]+)")
 # A number may run straight into the next word, as in sub01run2.
-_LOOSE = {
+_NUMBERED = {
     "sub": re.compile(_START + r"(?:subject|subj|sub|participant)[-_]?(\d+[a-z]?(?![a-z])|\d+)", re.I),
     "ses": re.compile(r"(?<![A-Za-z])(?:session|sess|ses)[-_]?(\d+)", re.I),
     "run": re.compile(r"(?<![A-Za-z])run[-_]?(\d+)", re.I),
@@ -27,7 +27,7 @@ def entities_in(text: str) -> dict[str, str]:
     """The entities that a path spells, as `sub-01` or as `subject01`. The last of each counts."""
     entities = {}
     for part in re.split(r"[/\\]", text):
-        for key, pattern in _LOOSE.items():
+        for key, pattern in _NUMBERED.items():
             if match := pattern.search(part):
                 entities[key] = match[1]
         entities |= dict(_BIDS.findall(part))

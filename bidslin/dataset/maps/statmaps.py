@@ -1,6 +1,5 @@
 """Effect and variance maps that another run of bidslin, FitLins or nilearn left in a folder."""
 
-import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any
 
 from bidslin.dataset.entities import Entities, File, key_of, label, natural, parse, sidecar_of
 from bidslin.dataset.labels import short_label, with_label
+from bidslin.dataset.maps.paths import folders_in
 from bidslin.dataset.runs.finding import Filters, apply_filters, one_version, resolve_subjects
 from bidslin.dataset.runs.timing import number
 from bidslin.dataset.text import read_json
@@ -63,12 +63,11 @@ class StoredMaps:
         return "run" if "run" in self.entities or "node-run" in self.paths["effect"][0].parts else "subject"
 
 
-def _walk(folder: Path, out_dir: Path) -> Iterator[File]:
-    for top, folders, names in os.walk(folder, followlinks=True):
-        folders[:] = [name for name in folders if not name.startswith(".") and Path(top, name) != out_dir]
+def _statmaps_in(folder: Path, out_dir: Path) -> Iterator[File]:
+    for top, _, names in folders_in(folder, out_dir):
         for name in names:
             if _NAME.search(name) and not name.startswith("."):
-                file = parse(Path(top, name))
+                file = parse(top / name)
                 if "sub" in file.entities and "contrast" in file.entities:
                     yield file
 
@@ -80,13 +79,13 @@ def _node(file: File) -> str:
     return ""
 
 
-def _rests_on_removed(files: list[File]) -> bool:
+def _combines_removed_maps(files: list[File]) -> bool:
     """Whether these maps combine some that `--outputs minimal` removes. They then cite records instead."""
     sidecar = sidecar_of(files[0].path)
     return sidecar.exists() and "bids::logs/records/" in str(read_json(sidecar).get("Sources"))
 
 
-def _lowest(files: list[File]) -> list[File]:
+def _of_lowest_node(files: list[File]) -> list[File]:
     """The maps of the lowest node.
 
     A folder may hold runs and their combination; using both would count the same data twice.
@@ -103,12 +102,12 @@ def _lowest(files: list[File]) -> list[File]:
         return len(effects), sum("run" in file.entities for file in effects), "run" in node[0]
 
     # Only some of the runs below such maps may be left, so the highest of them stand for the subject.
-    if len(by_node) > 1 and (above := [node for node in by_node if _rests_on_removed(by_node[node])]):
+    if len(by_node) > 1 and (above := [node for node in by_node if _combines_removed_maps(by_node[node])]):
         return by_node[min(above, key=lambda node: (detail(node), len(by_node[node][0].entities)))]
     return by_node[max(by_node, key=detail)]
 
 
-def _stored(files: list[File]) -> StoredMaps:
+def _maps_of_contrast(files: list[File]) -> StoredMaps:
     by_stat: dict[str, list[File]] = {}
     for file in files:
         by_stat.setdefault(file.entities["stat"], []).append(file)
@@ -168,7 +167,7 @@ def chosen_files(files: list[File], filters: Filters, source: Path) -> list[File
 
 def find_maps(folder: Path, out_dir: Path, asked: Sequence[object], filters: Filters) -> list[StoredMaps]:
     """Find the chosen subjects' maps that have BIDS names, if the folder holds any."""
-    files = sorted(_walk(folder, out_dir), key=lambda file: natural(str(file.path)))
+    files = sorted(_statmaps_in(folder, out_dir), key=lambda file: natural(str(file.path)))
     # The degrees of freedom of an F test come without an effect.
     tested = {file.entities["contrast"] for file in files if file.entities["stat"] != "dof"}
     files = [file for file in files if file.entities["contrast"] in tested]
@@ -183,12 +182,12 @@ def find_maps(folder: Path, out_dir: Path, asked: Sequence[object], filters: Fil
         by_subject.setdefault(key_of(file.entities, ("sub", "task", "space", "contrast")), []).append(file)
     grouped: dict[Any, list[File]] = {}
     for of_subject in by_subject.values():
-        for file in _lowest(of_subject):
+        for file in _of_lowest_node(of_subject):
             keys = sorted(set(file.entities) - {"stat", "hemi"})
             grouped.setdefault((*keys, *key_of(file.entities, keys)), []).append(file)
     problems, found = Problems(), []
     for group in grouped.values():
         with problems.gather():
-            found.append(_stored(group))
+            found.append(_maps_of_contrast(group))
     problems.check()
     return found

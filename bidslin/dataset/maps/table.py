@@ -79,8 +79,8 @@ def _row(table: Table, row: int, columns: dict[str, str]) -> StoredMaps:
         dof = table.number_at(row, columns["dof"])
         if not dof > 0:
             raise InputError(f"{table.place(row, columns['dof'])}: is {dof:g}. Give a number above 0.")
-    stored = describe_maps(entities, paths, dof=dof)
-    return replace(stored, name=cells["contrast"], listed_at=f"{table.path}, line {table.lines[row]}")
+    maps = describe_maps(entities, paths, dof=dof)
+    return replace(maps, name=cells["contrast"], listed_at=f"{table.path}, line {table.lines[row]}")
 
 
 def read_map_table(path: Path, notes: Notes) -> list[StoredMaps]:
@@ -96,11 +96,11 @@ def read_map_table(path: Path, notes: Notes) -> list[StoredMaps]:
     first_use: dict[Path, StoredMaps] = {}
     for row in range(len(table)):
         with problems.gather():
-            stored = _row(table, row, columns)
-            effect = stored.paths["effect"][0]
-            first = first_use.setdefault(effect.resolve(), stored)
-            if first is not stored:
-                raise InputError(f"{stored.listed_at}: {effect} is also in {first.listed_at}. List it once.")
-            found.append(stored)
+            maps = _row(table, row, columns)
+            effect = maps.paths["effect"][0]
+            first = first_use.setdefault(effect.resolve(), maps)
+            if first is not maps:
+                raise InputError(f"{maps.listed_at}: {effect} is also in {first.listed_at}. List it once.")
+            found.append(maps)
     problems.check()
     return found

@@ -35,8 +35,8 @@ def preprocessed_twin(root: Root, image: File) -> File | None:
         for file in _bold_files(root, image):
             # fMRIPrep's surface files have no desc.
             desc = file.entities.get("desc", "preproc" if "space" in file.entities else None)
-            is_twin = desc == "preproc" and key_of(file.entities, keys) == key_of(image.entities, keys)
-            if is_twin and file.path != image.path:
+            is_match = desc == "preproc" and key_of(file.entities, keys) == key_of(image.entities, keys)
+            if is_match and file.path != image.path:
                 return file
     return None
 
@@ -83,9 +83,9 @@ def _parent(image: Origin, searched: Sequence[Root], nearby: Sequence[Root]) -> 
         if parent := _follow(link, image, [*searched, *nearby]):
             return parent
     root, desc = image.root, image.file.entities.get("desc")
-    twin = None if desc == "preproc" else preprocessed_twin(root, image.file)
-    if twin and twin.entities.get("desc") != desc:
-        return Origin(root, twin)
+    preprocessed = None if desc == "preproc" else preprocessed_twin(root, image.file)
+    if preprocessed and preprocessed.entities.get("desc") != desc:
+        return Origin(root, preprocessed)
     if root.is_fmriprep and desc in ("preproc", None):
         return None
     candidates = root.source_datasets()
@@ -97,8 +97,8 @@ def _parent(image: Origin, searched: Sequence[Root], nearby: Sequence[Root]) -> 
     found: dict[Path, Origin] = {}
     for other in candidates:
         is_other_fmriprep = other.is_fmriprep and other.path.resolve() != root.path.resolve()
-        if is_other_fmriprep and (twin := preprocessed_twin(other, image.file)):
-            found.setdefault(other.path.resolve(), Origin(other, twin, is_assumed=True))
+        if is_other_fmriprep and (preprocessed := preprocessed_twin(other, image.file)):
+            found.setdefault(other.path.resolve(), Origin(other, preprocessed, is_assumed=True))
     return next(iter(found.values())) if len(found) == 1 else None
 
 

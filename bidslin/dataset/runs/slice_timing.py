@@ -18,7 +18,6 @@ from bidslin.errors import InputError
 from bidslin.notes import Notes
 
 _FIRST_TO_SAY = (20, 2, 4)
-_REMEDY = "--start-time overrides"
 
 
 def _text(path: Path) -> str:
@@ -32,12 +31,12 @@ def _text(path: Path) -> str:
 def _in_reports(root: Root, entities: Entities) -> bool | None:
     """Whether fMRIPrep's report on the run says that it was corrected; failing that, on all the subject's."""
     keys = [key for key in ACQUISITION if key not in ("echo", "part")]
-    own = []
+    of_run = []
     for folder in root.folders(entities, "func")[1:-1]:
         for file in root.files(folder / "figures", "bold"):
             if file.extension == ".html" and key_of(file.entities, keys) == key_of(entities, keys):
-                own.append(file.path)
-    for paths in (own, [root.path / f"sub-{entities['sub']}.html"]):
+                of_run.append(file.path)
+    for paths in (of_run, [root.path / f"sub-{entities['sub']}.html"]):
         text = " ".join(map(_text, paths))
         answers = set(re.findall(r"Slice timing correction: (Applied|Not applied|Skipped|n/a)", text))
         if len(answers) == 1:
@@ -59,7 +58,7 @@ def _in_logs(root: Root, subject: str) -> tuple[bool, str] | None:
 
 
 def unstated_start(
-    makers: Sequence[Root],
+    pipelines: Sequence[Root],
     entities: Entities,
     metadata: Metadata,
     repetition_time: float,
@@ -68,14 +67,14 @@ def unstated_start(
 ) -> tuple[float, str] | None:
     """The start time of a preprocessed run whose sidecars give none, and its source. None stands for 0.
 
-    `makers` are the datasets that the image passed through; `has_raw` is whether its raw sidecar was read.
+    `pipelines` are the datasets that the image passed through; `has_raw` is whether its raw sidecar was read.
     """
     slices = slice_times(metadata, repetition_time)
     unknown = (
         "no sidecar says whether the images were slice-time corrected: took a start time of 0 s. "
         "Add SliceTimingCorrected and StartTime to the sidecars, or give --start-time"
     )
-    root = next((maker for maker in makers if maker.fmriprep_version is not None), None)
+    root = next((pipeline for pipeline in pipelines if pipeline.fmriprep_version is not None), None)
     if root is None:
         notes.warn(unknown)
         return None
@@ -86,12 +85,10 @@ def unstated_start(
     logged = None
     if (reported := _in_reports(root, entities)) is not None:
         logged = reported, "report"
-    elif slices is not None:
-        logged = _in_logs(root, entities["sub"])
-    elif not has_raw:
+    elif slices is not None or not has_raw:
         logged = _in_logs(root, entities["sub"])
         # The options allow correction, but only the boilerplate shows that any run had SliceTiming.
-        if logged == (True, "fmriprep.toml"):
+        if slices is None and logged == (True, "fmriprep.toml"):
             logged = None
     if logged and not logged[0]:
         notes.tell(f"not slice-time corrected, according to fMRIPrep's {logged[1]}: the start time is 0 s")
@@ -109,7 +106,7 @@ def unstated_start(
     if logged:
         notes.warn(
             f"{program} corrected slice timing, according to its {logged[1]}, but gives no StartTime: "
-            f"took {start:g} s, {source}; {_REMEDY}"
+            f"took {start:g} s, {source}; --start-time overrides"
         )
     else:
         notes.warn(

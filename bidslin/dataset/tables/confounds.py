@@ -90,8 +90,9 @@ class Confounds:
                 "use --dummy-scans."
             )
         self._dropped = dropped
-        self._spelled = {_modern(name): name for name in self.table.columns}
-        self._made: dict[str, Array] = {}
+        # The table's name for each column, by the name that today's fMRIPrep gives it.
+        self.modern_names = {_modern(name): name for name in self.table.columns}
+        self._added_spikes: dict[str, Array] = {}
         self._components_read: dict[str, Array] = {}
         # A planner puts the rule of the whole study here.
         self.scrub_rule: Callable[[], ScrubRule] = lambda: scrub_rule([self.movement()])
@@ -104,23 +105,18 @@ class Confounds:
         """The columns' names, as the table spells them."""
         return list(self.table.columns)
 
-    @property
-    def modern_names(self) -> dict[str, str]:
-        """The table's name for each column, by the name that today's fMRIPrep gives it."""
-        return dict(self._spelled)
-
     def spelling(self, name: str) -> str | None:
         """This table's name for a column that another release spells differently."""
-        return name if name in self.table.columns else self._spelled.get(_modern(name))
+        return name if name in self.table.columns else self.modern_names.get(_modern(name))
 
-    def _whole(self, name: str) -> Array | None:
+    def _all_rows(self, name: str) -> Array | None:
         """A column with all its rows. A derivative or a square that is not stored is computed."""
         if spelled := self.spelling(name):
             return self.table.numbers(spelled)
         base, _, last = name.rpartition("_")
-        values = self._whole(base) if last in ("derivative1", "power2") else None
+        values = self._all_rows(base) if last in ("derivative1", "power2") else None
         if values is None:
-            return self._made.get(name)
+            return self._added_spikes.get(name)
         if last == "power2":
             return values**2
         return np.diff(values, prepend=np.nan)
@@ -130,7 +126,7 @@ class Confounds:
 
         A difference has no value in the first row, which takes the mean of the rest.
         """
-        whole = self._whole(name)
+        whole = self._all_rows(name)
         assert whole is not None
         gaps = np.flatnonzero(np.isnan(whole))
         later = gaps[gaps >= max(1, self._dropped)]
@@ -159,9 +155,9 @@ class Confounds:
     def family(self, prefix: str) -> list[str]:
         """The numbered columns with this prefix, such as `cosine00` and `cosine01`, in order."""
         members = [
-            name for name in self._spelled if name.startswith(prefix) and name[len(prefix) :].isdecimal()
+            name for name in self.modern_names if name.startswith(prefix) and name[len(prefix) :].isdecimal()
         ]
-        return [self._spelled[name] for name in sorted(members, key=natural)]
+        return [self.modern_names[name] for name in sorted(members, key=natural)]
 
     def unsteady(self) -> tuple[int, ...]:
         """The indices of the volumes that are flagged as not in steady state."""
@@ -172,11 +168,11 @@ class Confounds:
 
     def displacement(self) -> Array | None:
         """Framewise displacement in mm; where it is not stored, Power's, with rotations in radians."""
-        values = self._whole("framewise_displacement")
+        values = self._all_rows("framewise_displacement")
         if values is None and all(map(self.spelling, MOTION)):
             # A rotation counts as its arc on a sphere of radius 50 mm.
             to_mm = np.array([1, 1, 1, 50, 50, 50])
-            motion = np.array([self._whole(name) for name in MOTION]) * to_mm[:, None]
+            motion = np.array([self._all_rows(name) for name in MOTION]) * to_mm[:, None]
             values = np.abs(np.diff(motion, prepend=np.nan)).sum(axis=0)
         if values is None or np.isnan(values).all():
             return None
@@ -185,8 +181,8 @@ class Confounds:
     def _stated_masks(self, sidecar: Path) -> dict[str, str]:
         """The mask that the sidecar gives for each component, in lower case, by this table's names."""
         masks = {}
-        described = read_json(sidecar) if sidecar.exists() else {}
-        for name, fields in described.items():
+        content = read_json(sidecar) if sidecar.exists() else {}
+        for name, fields in content.items():
             column = self.spelling(name)
             if column and isinstance(fields, dict):
                 for key, value in fields.items():
@@ -196,14 +192,14 @@ class Confounds:
 
     def _compcor(self, masks: Iterable[str], count: int, notes: Notes) -> list[str]:
         sidecar = self.table.path.with_suffix(".json")
-        described = self._stated_masks(sidecar)
+        mask_of = self._stated_masks(sidecar)
         components = [name for kind in "acw" for name in self.family(f"{kind}_comp_cor_")]
         # Before its sidecars came, fMRIPrep wrote six components, all of the combined mask.
-        unstated = "combined" if not described and len(components) <= 6 else None
+        unstated = "combined" if not mask_of and len(components) <= 6 else None
         chosen = []
         for mask in masks:
-            of_mask = [name for name in components if described.get(name, unstated) == mask.lower()]
-            if components and not described and not of_mask:
+            of_mask = [name for name in components if mask_of.get(name, unstated) == mask.lower()]
+            if components and not mask_of and not of_mask:
                 raise InputError(
                     f"{sidecar}: is needed to tell which mask each CompCor component comes from. "
                     "Copy it from fMRIPrep's output, or name the columns."
@@ -213,9 +209,7 @@ class Confounds:
             chosen += of_mask[:count]
             if of_mask:
                 self.compcor_masks.append(mask)
-        if not chosen:
-            return []
-        return chosen + self.family("cosine")
+        return chosen + self.family("cosine") if chosen else []
 
     def movement(self) -> Movement:
         """FD, DVARS and the stored motion outliers, for the volumes that are not dropped."""
@@ -223,7 +217,7 @@ class Confounds:
         measures = np.zeros((2, n_kept))
         if (displacement := self.displacement()) is not None:
             measures[0] = displacement
-        if (dvars := self._whole("std_dvars")) is not None:
+        if (dvars := self._all_rows("std_dvars")) is not None:
             measures[1] = dvars[self._dropped :]
         flagged = np.zeros(n_kept, bool)
         for name in self.family("motion_outlier"):
@@ -232,8 +226,8 @@ class Confounds:
 
     def _outliers(self, notes: Notes) -> list[str]:
         """The spike regressors for scrubbing: the stored ones, and any more that the study's rule needs."""
-        stored = self.family("motion_outlier")
-        if not stored and self.displacement() is None:
+        in_table = self.family("motion_outlier")
+        if not in_table and self.displacement() is None:
             raise InputError(
                 f"{self.table.path}: has neither motion outliers nor motion to scrub by. Drop 'scrub'."
             )
@@ -242,26 +236,26 @@ class Confounds:
         if rule.doubt:
             notes.warn(rule.doubt)
         if rule.limits is None:
-            if not stored:
+            if not in_table:
                 notes.tell("nothing was scrubbed: preprocessing flagged motion outliers only in other runs")
-            return stored
+            return in_table
         movement = self.movement()
         if rule.uses_dvars and not movement.measures[1].any():
             notes.warn("there is no std_dvars here, so unlike other runs this one is scrubbed by FD alone")
             self.scrubbed_for += ", where that was known"
         volumes = np.flatnonzero(movement.above(rule.limits) & ~movement.flagged) + self._dropped
-        made = []
+        added = []
         number = 0
         for volume in volumes:
             while self.spelling(f"motion_outlier{number:02}"):
                 number += 1
             name = f"motion_outlier{number:02}"
-            self._made[name] = (np.arange(len(self.table)) == volume).astype(float)
-            made.append(name)
+            self._added_spikes[name] = (np.arange(len(self.table)) == volume).astype(float)
+            added.append(name)
             number += 1
-        if made:
-            notes.tell(f"{len(made) + movement.flagged.sum()} volumes scrubbed, for {rule.criterion}")
-        return stored + made
+        if added:
+            notes.tell(f"{len(added) + movement.flagged.sum()} volumes scrubbed, for {rule.criterion}")
+        return in_table + added
 
     def strategy(self, name: str, notes: Notes) -> list[str] | None:
         """The columns that a strategy chooses here; None if the table has none of those it needs."""
@@ -279,7 +273,7 @@ class Confounds:
         wanted = MOTION if name == DEFAULT else _FIXED[name]
         chosen, absent = [], []
         for column in wanted:
-            if self._whole(column) is None:
+            if self._all_rows(column) is None:
                 absent.append(column)
             else:
                 chosen.append(self.spelling(column) or column)

@@ -10,13 +10,14 @@ from bidslin.dataset.tables.reader import Table, read_table
 from bidslin.dataset.text import read_json
 from bidslin.errors import InputError, listing
 
-KINDS = ("scans", "sessions", "participants", "phenotype")
+# The kinds of table, each with the column that identifies its rows.
 _KEYS = {
     "scans": "filename",
     "sessions": "session_id",
     "participants": "participant_id",
     "phenotype": "participant_id",
 }
+KINDS = tuple(_KEYS)
 
 
 def _label(cell: str | None, key: str) -> str:
