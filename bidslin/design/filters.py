@@ -44,14 +44,14 @@ class Filters:
     has_all_cosines: bool = False
 
     def _missing_cosines(self, present: Mapping[str, Column]) -> list[str]:
-        """The stored cosines that the design lacks under any spelling."""
+        """fMRIPrep's cosines that the design lacks under any spelling."""
         if self.confounds is None:
             return []
         spelled = {self.confounds.spelling(name) for name in present}
         return [name for name in self.confounds.family("cosine") if name not in spelled]
 
     def _for_compcor(self, present: Mapping[str, Column]) -> dict[str, Column]:
-        """The stored cosines that the design's CompCor components still need."""
+        """fMRIPrep's cosines that the design's CompCor components still need."""
         values = {name: column.values for name, column in present.items()}
         if self.confounds is None or not self.confounds.has_compcor_among(values):
             return {}
@@ -64,24 +64,24 @@ class Filters:
                 )
             return {}
         if self.high_pass_hz is None:
-            is_stored = bool(self.confounds.family("cosine"))
-            if missing or not is_stored:
+            has_cosines = bool(self.confounds.family("cosine"))
+            if missing or not has_cosines:
                 self.notes.warn(
                     "CompCor components come from high-passed data, so cosines for a high-pass of 128 s "
                     "were added. For another cut-off, set HighPassFilterCutoffHz; 0 means none"
                 )
-            if not is_stored:
+            if not has_cosines:
                 self.high_pass_hz = _FMRIPREP_CUTOFF_HZ
         return {name: Column(self.confounds.column(name), "confound") for name in missing}
 
-    def _beside_stored_cosines(self, cutoff: float, n_stored: int) -> dict[str, Column]:
+    def _beyond_fmriprep_cosines(self, cutoff: float, n_cosines: int) -> dict[str, Column]:
         """What a high-pass adds to a design that holds all of fMRIPrep's cosines."""
         if self.node.own.DriftModel == "polynomial":
             self.notes.warn("the confounds hold fMRIPrep's cosines, so no polynomial drift was added")
         if cutoff > 1.05 * _FMRIPREP_CUTOFF_HZ:
             self.notes.tell("the confounds hold fMRIPrep's cosines: only faster ones were added")
             slow = drift.slow_cosines(self.timing.times, self.timing.repetition_time, cutoff)
-            return _numbered("drift", slow[:, n_stored:])
+            return _numbered("drift", slow[:, n_cosines:])
         if cutoff < 0.95 * _FMRIPREP_CUTOFF_HZ:
             self.notes.warn(
                 f"the confounds hold fMRIPrep's cosines, so the high-pass is 128 s, not {1 / cutoff:g} s"
@@ -94,7 +94,7 @@ class Filters:
         times, spacing = self.timing.times, self.timing.repetition_time
         self.high_pass_hz = self.node.Model.Options.HighPassFilterCutoffHz
         columns = self._for_compcor(present)
-        n_stored = len(self.confounds.family("cosine")) if self.confounds else 0
+        n_cosines = len(self.confounds.family("cosine")) if self.confounds else 0
         self.has_all_cosines = not self._missing_cosines({**present, **columns})
         cutoff = self.high_pass_hz
         if not cutoff:
@@ -104,8 +104,8 @@ class Filters:
                 f"{self.place}: a high-pass of {cutoff:g} Hz ({1 / cutoff:g} s) removes everything "
                 f"at TR {spacing:g}. --high-pass is in seconds, HighPassFilterCutoffHz in Hz."
             )
-        if n_stored and self.has_all_cosines:
-            return columns | self._beside_stored_cosines(cutoff, n_stored)
+        if n_cosines and self.has_all_cosines:
+            return columns | self._beyond_fmriprep_cosines(cutoff, n_cosines)
         if self.node.own.DriftModel == "polynomial":
             degree = max(1, round((times[-1] - times[0]) * cutoff) + 1)
             return _numbered("drift", drift.polynomials(times, degree))

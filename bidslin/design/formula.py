@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bidslin.design.coding import Coding
-from bidslin.design.variables import Variable
+from bidslin.design.variable import Variable
 from bidslin.errors import InputError, nearest
 from bidslin.model.formula import Factor, Formula
 from bidslin.model.names import level_name
@@ -92,11 +92,11 @@ def formula_columns(
             data[text] = np.nan_to_num(variable.values)
             means[text] = _mean(variable.values[~variable.missing])
             continue
-        own = variable.levels
+        present = variable.levels
         levels[text] = _levels(
-            factor, levels_of(factor.names[0]) if levels_of and not factor.expression else own
+            factor, levels_of(factor.names[0]) if levels_of and not factor.expression else present
         )
-        absent[text] = [level for level in levels[text] if level not in own]
+        absent[text] = [level for level in levels[text] if level not in present]
         code_of = {level: code for code, level in enumerate(levels[text])}
         codes = [
             0 if value is None else code_of.get(level_name(value), 0) for value in variable.values.tolist()

@@ -111,9 +111,9 @@ class RunDesigner:
             names = [name for factor in term for name in factor.names]
             if len(term) == 1 and term[0].expression is None:
                 itself_or_level = re.compile(rf"{re.escape(names[0])}(\..+)?")
-                own = [name for name in present if itself_or_level.fullmatch(name)]
-                of_basis = [name for name in self.variables.bases.get(names[0], []) if name not in own]
-                columns |= self._named(own + of_basis)
+                of_term = [name for name in present if itself_or_level.fullmatch(name)]
+                of_basis = [name for name in self.variables.bases.get(names[0], []) if name not in of_term]
+                columns |= self._named(of_term + of_basis)
             elif all(self.variables.get(name) is not None for name in names):
                 products.append(term)
         if products:

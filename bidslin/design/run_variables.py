@@ -43,7 +43,7 @@ def _confounds(confounds: Confounds, timing: Timing) -> VariableLookup:
 
 def _recordings(run: Run) -> VariableLookup:
     @cache
-    def described() -> dict[str, tuple[int, list[str]]]:
+    def columns() -> dict[str, tuple[int, list[str]]]:
         """For each column's name, the index of its recording and all of that recording's columns."""
         found = {}
         for index, (_, metadata) in enumerate(run.recordings()):
@@ -53,9 +53,9 @@ def _recordings(run: Run) -> VariableLookup:
         return found
 
     def get(name: str) -> Variable | None:
-        if name not in described():
+        if name not in columns():
             return None
-        index, names = described()[name]
+        index, names = columns()[name]
         path, metadata = run.recordings()[index]
         rate, start = number(metadata, "SamplingFrequency"), number(metadata, "StartTime")
         if not rate or rate < 0 or start is None:
@@ -65,7 +65,7 @@ def _recordings(run: Run) -> VariableLookup:
             raise InputError(f"{path}: is empty. Fetch or make the file again.")
         return Variable.sampled(values, start + np.arange(len(values)) / rate, 1 / rate)
 
-    return VariableLookup(lambda: list(described()), get)
+    return VariableLookup(lambda: list(columns()), get)
 
 
 def run_variables(

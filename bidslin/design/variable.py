@@ -64,13 +64,9 @@ class Variable:
         return np.isnan(self.values)
 
     @cached_property
-    def _levels(self) -> list[str]:
-        return levels_in(self.values[~self.missing].tolist())
-
-    @property
     def levels(self) -> list[str]:
         """The names of the distinct values, in order."""
-        return list(self._levels)
+        return levels_in(self.values[~self.missing].tolist())
 
     @cached_property
     def _rows_by_level(self) -> dict[str, list[int]]:

@@ -12,9 +12,8 @@ from bidslin.dataset.runs.timing import Timing
 from bidslin.design.event_sizes import EventSize
 from bidslin.design.events import Events
 from bidslin.design.joint import Curves
-from bidslin.design.variable import Variable as Variable
+from bidslin.design.variable import Variable, resample
 from bidslin.design.variable import levels_in as levels_in
-from bidslin.design.variable import resample as resample
 from bidslin.errors import InputError
 from bidslin.model.names import is_glob
 from bidslin.model.spellings import own_spellings
@@ -119,23 +118,20 @@ class Variables:
         """Hide a variable from globs. It can still be named."""
         self._unlisted.add(name)
 
-    def _plain(self, name: str) -> Variable | None:
+    def _whole_variable(self, name: str) -> Variable | None:
+        """The variable of exactly this name, which is not taken for `column.level`."""
         if name in self._made or name in self._deleted:
             return self._made.get(name)
         if name not in self._read:
-            variable = None
-            for lookup in self._lookups:
-                variable = lookup.get(name)
-                if variable is not None:
-                    break
-            self._read[name] = variable
+            candidates = (lookup.get(name) for lookup in self._lookups)
+            self._read[name] = next(filter(None, candidates), None)
         return self._read[name]
 
     def levels_of(self, name: str) -> list[str]:
         """A variable's levels in the whole study; those of this fit alone if a transformation made it."""
-        own = self[name].levels
+        here = self[name].levels
         everywhere = [] if name in self._made else list(self.study_levels(name))
-        return everywhere if set(own) <= set(everywhere) else own
+        return everywhere if set(here) <= set(everywhere) else here
 
     def indicator(self, variable: Variable, level: str) -> Variable:
         """The 0/1 indicator of one level.
@@ -155,10 +151,10 @@ class Variables:
 
     def get(self, name: str) -> Variable | None:
         """The variable, or the indicator `column.level`, of this name; None if there is none."""
-        if (variable := self._plain(name)) is not None or name in self._deleted:
+        if (variable := self._whole_variable(name)) is not None or name in self._deleted:
             return variable
         for dot in re.finditer(r"\.", name):
-            whole, level = self._plain(name[: dot.start()]), name[dot.end() :]
+            whole, level = self._whole_variable(name[: dot.start()]), name[dot.end() :]
             if level == "0" and self._is_numbered_level(name[: dot.start()]):
                 continue  # `load.1.0` is pybids' name for `load.1`, not the rows where that is 0.
             if whole is not None and level in whole.levels:
@@ -217,13 +213,13 @@ class Variables:
         """
         found: list[str] = []
         for pattern in patterns:
-            own = self.spelling(pattern) if respell else pattern
+            spelled = self.spelling(pattern) if respell else pattern
             if pattern in self.groups:
                 matches = [name for name in self.groups[pattern] if self.get(name) is not None]
-            elif self.get(own) is not None:
-                matches = [own]
-            elif own in self.bases:
-                matches = [name for name in self.bases[own] if name in self._made]
+            elif self.get(spelled) is not None:
+                matches = [spelled]
+            elif spelled in self.bases:
+                matches = [name for name in self.bases[spelled] if name in self._made]
             elif is_glob(pattern):
                 matches = self._matching(pattern)
             else:

@@ -4,7 +4,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from bidslin import limits
 from bidslin.errors import InputError
 from bidslin.model.names import level_name
-from bidslin.model.query_methods import METHODS, is_missing
 from bidslin.model.spellings import without_zero_decimals
 from bidslin.stats.blocks import Array
 
@@ -64,9 +63,49 @@ _ALLOWED_SYNTAX = (
     *_ARITHMETIC,
     *_ORDERINGS,
 )
-_REFUSED = (
-    "Only names, numbers, quoted text, arithmetic, comparisons and {} are allowed; a model cannot run code."
-)
+
+
+def is_missing(value: Any) -> bool:
+    """Whether a single value is None or NaN."""
+    return value is None or value != value  # only NaN differs from itself
+
+
+def _missing(column: Array) -> Array:
+    return np.array([is_missing(value) for value in np.ravel(column).tolist()], bool)
+
+
+def _between(column: Array, low: float, high: float) -> Array:
+    if np.asarray(column).dtype == object:
+        raise TypeError
+    return (low <= column) & (column <= high)
+
+
+def _text_test(test: Callable[[str, str], bool], column: Array, part: str) -> Array:
+    """Apply a test such as `str.startswith` to each value. A missing value fails it."""
+    values = np.ravel(column).tolist()
+    return np.array([not is_missing(value) and test(level_name(value), part) for value in values], bool)
+
+
+def _contains(column: Array, pattern: str) -> Array:
+    # pandas takes a regular expression. One with repeats could take hours to match.
+    if re.search(r"[*+?{}()\[\]\\]", pattern):
+        raise InputError(
+            f"str.contains('{pattern}') may hold only text, '.', '^', '$' and '|'. List the values with 'in'."
+        )
+    return _text_test(lambda text, part: re.search(part, text) is not None, column, pattern)
+
+
+# The methods of a pandas column that queries commonly call, and how many arguments each takes.
+_METHODS: dict[str, tuple[Callable[..., Array], int]] = {
+    "isna": (_missing, 0),
+    "isnull": (_missing, 0),
+    "notna": (lambda column: ~_missing(column), 0),
+    "notnull": (lambda column: ~_missing(column), 0),
+    "between": (_between, 2),
+    "str.startswith": (partial(_text_test, str.startswith), 1),
+    "str.endswith": (partial(_text_test, str.endswith), 1),
+    "str.contains": (_contains, 1),
+}
 
 
 def _dotted(node: ast.AST) -> str | None:
@@ -111,7 +150,7 @@ def _method_call(node: ast.AST) -> tuple[str, list[ast.expr]] | None:
     method, column = node.func.attr, node.func.value
     if isinstance(column, ast.Attribute) and column.attr == "str":
         method, column = f"str.{method}", column.value
-    is_known = method in METHODS and len(node.args) == METHODS[method][1]
+    is_known = method in _METHODS and len(node.args) == _METHODS[method][1]
     if is_known or (method == "isin" and len(node.args) == 1):
         return method, [column, *node.args]
     return None
@@ -157,9 +196,7 @@ class Expression:
 
     def _name(self, node: ast.AST) -> str | None:
         name = _dotted(node)
-        if name is None:
-            return None
-        return self._quoted.get(name, name)
+        return None if name is None else self._quoted.get(name, name)
 
     @staticmethod
     def _function(node: ast.Call) -> Callable[[Any], Any] | None:
@@ -181,7 +218,8 @@ class Expression:
         if isinstance(node, _ALLOWED_SYNTAX):
             return [name for child in ast.iter_child_nodes(node) for name in self._check(child)]
         raise InputError(
-            f"'{self.text}' is refused. " + _REFUSED.format(", ".join([*_FUNCTIONS, "isin", *METHODS]))
+            f"'{self.text}' is refused. Only names, numbers, quoted text, arithmetic, comparisons and "
+            f"{', '.join([*_FUNCTIONS, 'isin', *_METHODS])} are allowed; a model cannot run code."
         )
 
     def evaluate(self, columns: Mapping[str, Array]) -> Any:
@@ -207,7 +245,7 @@ class Expression:
             method, operands = call
             if method == "isin":
                 return self._compare(operands[0], ast.In(), operands[1], columns)
-            return METHODS[method][0](*(self._value(operand, columns) for operand in operands))
+            return _METHODS[method][0](*(self._value(operand, columns) for operand in operands))
         match node:
             case ast.Constant(value=value):
                 return value if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]

@@ -20,10 +20,10 @@ def is_glob(name: str) -> bool:
     return bool(has_wildcard) and not is_split_column
 
 
-def snake_keys(given: Mapping[str, Any]) -> dict[str, Any]:
+def snake_keys(mapping: Mapping[str, Any]) -> dict[str, Any]:
     """Respell keys in snake case: `FirDelays` becomes `fir_delays`."""
     word_break = r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
-    return {re.sub(word_break, "_", key).lower(): value for key, value in given.items()}
+    return {re.sub(word_break, "_", key).lower(): value for key, value in mapping.items()}
 
 
 def spelled_effect(name: str) -> list[str] | None:

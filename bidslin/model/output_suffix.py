@@ -4,6 +4,8 @@ import fnmatch
 from collections.abc import Iterator
 from typing import Any
 
+from pydantic import BaseModel
+
 
 def _key(instruction: dict[str, Any], wanted: str) -> str | None:
     """The instruction's own spelling of a key that has a value."""
@@ -24,23 +26,18 @@ def _texts(data: Any) -> Iterator[str]:
             yield from _texts(item)
 
 
-def has_output_and_suffix(instruction: dict[str, Any]) -> bool:
-    """Whether an instruction gives both, and no prefix."""
-    has_both = _key(instruction, "output") and _key(instruction, "outputsuffix")
-    return bool(has_both) and not _key(instruction, "outputprefix")
-
-
-def without_unused_suffix(instruction: dict[str, Any], node: dict[str, Any]) -> dict[str, Any]:
+def without_unused_suffix(instruction: dict[str, Any], node: BaseModel) -> dict[str, Any]:
     """Drop OutputSuffix if the node never asks for Output with it.
 
     pybids appends the suffix to Output, but models written for bidslin may use the bare Output.
     """
     output_key, suffix_key = _key(instruction, "output"), _key(instruction, "outputsuffix")
-    if not (output_key and suffix_key and has_output_and_suffix(instruction)):
+    if not output_key or not suffix_key or _key(instruction, "outputprefix"):
         return instruction
+    texts = list(_texts(node.model_dump(exclude_unset=True)))
     for bare in _texts(instruction[output_key]):
         full = f"{bare}{instruction[suffix_key]}"
-        for text in _texts(node):
+        for text in texts:
             if full in text or (fnmatch.fnmatchcase(full, text) and not fnmatch.fnmatchcase(bare, text)):
                 return instruction
     return {key: value for key, value in instruction.items() if key != suffix_key}

@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 from bidslin import limits
 from bidslin.errors import nearest
 from bidslin.model.names import snake_keys
-from bidslin.model.output_suffix import has_output_and_suffix, without_unused_suffix
+from bidslin.model.output_suffix import without_unused_suffix
 from bidslin.scopes import GROUP_NAME
 from bidslin.settings import OPTIONS
 from bidslin.settings.analysis import DEFAULT_ANALYSIS, analysis_names
@@ -62,8 +62,9 @@ def _weights(value: Any) -> Any:
     return [_weight(weight) for weight in entries]
 
 
-Strings = Annotated[list[str], BeforeValidator(_listed)]
-VariableNames = Annotated[list[Annotated[str, BeforeValidator(_variable)]], BeforeValidator(_listed)]
+_ONE_OR_MORE = BeforeValidator(_listed)
+Strings = Annotated[list[str], _ONE_OR_MORE]
+VariableNames = Annotated[list[Annotated[str, BeforeValidator(_variable)]], _ONE_OR_MORE]
 TestName = Annotated[Literal["t", "F", "pass"], _one_of("t", "F", "pass")]
 Identifier = Annotated[str, Field(min_length=1, max_length=200)]
 
@@ -122,21 +123,21 @@ def _field_of(declared: Option) -> tuple[Any, Any]:
     return kind, declared.default
 
 
-def _own_fields() -> dict[str, Any]:
-    own: dict[str, Any] = {
+def _option_fields() -> dict[str, Any]:
+    fields: dict[str, Any] = {
         "Analysis": (Annotated[str, BeforeValidator(_choose_analysis)], DEFAULT_ANALYSIS),
         "AnalysisOptions": (dict[str, Any], {}),
         "JointContrasts": (Strings, []),
         "GroupName": (Annotated[str, Field(pattern=GROUP_NAME)] | None, None),
     }
     for declared in OPTIONS.values():
-        if declared.key and declared.key not in own:
-            own[declared.key] = _field_of(declared)
-    return own
+        if declared.key and declared.key not in fields:
+            fields[declared.key] = _field_of(declared)
+    return fields
 
 
 # `Model.Software.bidslin`: a key for each option that declares one.
-OwnOptions = create_model("OwnOptions", __base__=StrictObject, **_own_fields())
+OwnOptions = create_model("OwnOptions", __base__=StrictObject, **_option_fields())
 
 
 class SoftwareOptions(BaseModel):
@@ -167,7 +168,7 @@ class ModelOptions(StrictObject):
     HighPassFilterCutoffHz: float | None = Field(None, ge=0)
     LowPassFilterCutoffHz: float | None = Field(None, gt=0)
     ReplaceVariables: dict[str, Any] = {}
-    Mask: dict[str, Annotated[list[Any], BeforeValidator(_listed)]] | None = None
+    Mask: dict[str, Annotated[list[Any], _ONE_OR_MORE]] | None = None
     Aggregate: Annotated[str, _one_of("none", "mean", "pca")] = "none"
 
 
@@ -229,9 +230,7 @@ class TransformationList(StrictObject):
     """A node's `Transformations`, applied in order to its variables."""
 
     Transformer: Annotated[str, _one_of("pybids-transforms-v1")] = "pybids-transforms-v1"
-    Instructions: Annotated[list[dict[str, Any]], BeforeValidator(_listed)] = Field(
-        [], max_length=limits.INSTRUCTIONS
-    )
+    Instructions: Annotated[list[dict[str, Any]], _ONE_OR_MORE] = Field([], max_length=limits.INSTRUCTIONS)
 
 
 def _wrapped(value: Any) -> Any:
@@ -246,9 +245,7 @@ class Node(StrictObject):
     GroupBy: Strings
     Transformations: Annotated[TransformationList, BeforeValidator(_wrapped)] | None = None
     Model: NodeModel
-    Contrasts: Annotated[list[NamedContrast], BeforeValidator(_listed)] = Field(
-        [], max_length=limits.CONTRASTS
-    )
+    Contrasts: Annotated[list[NamedContrast], _ONE_OR_MORE] = Field([], max_length=limits.CONTRASTS)
     DummyContrasts: Dummies | None = None
 
     @property
@@ -272,10 +269,7 @@ class Node(StrictObject):
     def instructions(self) -> list[dict[str, Any]]:
         """The node's transformations, if it has any."""
         instructions = self.Transformations.Instructions if self.Transformations else []
-        if not any(map(has_output_and_suffix, instructions)):
-            return instructions
-        node = self.model_dump(exclude_unset=True)
-        return [without_unused_suffix(instruction, node) for instruction in instructions]
+        return [without_unused_suffix(instruction, self) for instruction in instructions]
 
 
 class Edge(StrictObject):
@@ -283,7 +277,7 @@ class Edge(StrictObject):
 
     Source: str
     Destination: str
-    Filter: dict[str, Annotated[list[str | int | float | bool | None], BeforeValidator(_listed)]] = {}
+    Filter: dict[str, Annotated[list[str | int | float | bool | None], _ONE_OR_MORE]] = {}
 
 
 @lru_cache(maxsize=256)
@@ -297,11 +291,9 @@ class StatsModel(StrictObject):
 
     Name: Identifier
     BIDSModelVersion: Annotated[str, BeforeValidator(str)] = "1.0.0"
-    Input: dict[str, Annotated[list[Any], BeforeValidator(_listed)]] = {}
-    Nodes: Annotated[list[Node], BeforeValidator(_listed)] = Field(
-        min_length=1, max_length=limits.MODEL_NODES
-    )
-    Edges: Annotated[list[Edge], BeforeValidator(_listed)] = []
+    Input: dict[str, Annotated[list[Any], _ONE_OR_MORE]] = {}
+    Nodes: Annotated[list[Node], _ONE_OR_MORE] = Field(min_length=1, max_length=limits.MODEL_NODES)
+    Edges: Annotated[list[Edge], _ONE_OR_MORE] = []
 
     @property
     def edges(self) -> list[Edge]:

@@ -14,6 +14,8 @@ from bidslin.errors import InputError, nearest
 
 __all__ = ["apply", "arithmetic", "prepare", "selection", "timing"]
 
+# Carries out an instruction on the variables. The text is its place in the model, for messages.
+Step = Callable[[Variables, str], None]
 # The keys whose values may be written in any letter case.
 _CASELESS = ("constraint", "attribute", "input_attr", "target_attr", "mode", "replace_na")
 
@@ -59,18 +61,18 @@ def _valid_keys(kind: Kind) -> dict[str, Any]:
     return valid
 
 
-def _for_each_input(kind: Kind, given: dict[str, Any]) -> list[dict[str, Any]]:
+def _for_each_input(kind: Kind, fields: dict[str, Any]) -> list[dict[str, Any]]:
     """One instruction for each Input, if a key that takes a single value lists one for each."""
     single = [parameter.name for parameter in _parameters(kind) if not _takes_list(parameter.annotation)]
-    listed = [key for key in single if isinstance(given.get(key), list)]
-    inputs = _argument("input", given.get("input", []), list[str])
+    listed = [key for key in single if isinstance(fields.get(key), list)]
+    inputs = _argument("input", fields.get("input", []), list[str])
     if not listed or not inputs:
-        return [given]
-    by_input = {"input": inputs} | {key: given[key] for key in listed}
-    if "output" in given:
-        by_input["output"] = _argument("output", given["output"], list[str])
-    if isinstance(given.get("target"), list) and len(given["target"]) == len(inputs):
-        by_input["target"] = given["target"]
+        return [fields]
+    by_input = {"input": inputs} | {key: fields[key] for key in listed}
+    if "output" in fields:
+        by_input["output"] = _argument("output", fields["output"], list[str])
+    if isinstance(fields.get("target"), list) and len(fields["target"]) == len(inputs):
+        by_input["target"] = fields["target"]
     for key, values in by_input.items():
         if len(values) != len(inputs):
             raise InputError(
@@ -78,15 +80,15 @@ def _for_each_input(kind: Kind, given: dict[str, Any]) -> list[dict[str, Any]]:
             )
     instructions = []
     for number in range(len(inputs)):
-        own = given | {key: values[number] for key, values in by_input.items()}
-        instructions.append({key: value for key, value in own.items() if value is not None})
+        of_input = fields | {key: values[number] for key, values in by_input.items()}
+        instructions.append({key: value for key, value in of_input.items() if value is not None})
     return instructions
 
 
-def _prepare_checked(kind: Kind, given: dict[str, Any], timed: bool) -> Callable[[Variables, str], None]:
+def _prepare_checked(kind: Kind, fields: dict[str, Any], timed: bool) -> Step:
     """Check the values of an instruction whose keys are known, and give the function that carries it out."""
     valid, parameters = _valid_keys(kind), _parameters(kind)
-    arguments = {key: _argument(key, value, valid[key]) for key, value in given.items()}
+    arguments = {key: _argument(key, value, valid[key]) for key, value in fields.items()}
     prefix, suffix = arguments.pop("output_prefix", ""), arguments.pop("output_suffix", "")
     required = ["input"]
     required += [parameter.name for parameter in parameters if parameter.default is parameter.empty]
@@ -109,8 +111,8 @@ def _prepare_checked(kind: Kind, given: dict[str, Any], timed: bool) -> Callable
     return carry_out
 
 
-def prepare(instruction: Mapping[str, Any], timed: bool) -> Callable[[Variables, str], None]:
-    """Check an instruction, and give the function that carries it out."""
+def prepare(instruction: Mapping[str, Any], timed: bool) -> list[Step]:
+    """Check an instruction, and give the steps that carry it out."""
     keys = list(instruction)
     name_key = "Name" if "Name" in keys else next((key for key in keys if key.lower() == "name"), "")
     if not instruction.get(name_key):
@@ -123,21 +125,15 @@ def prepare(instruction: Mapping[str, Any], timed: bool) -> Callable[[Variables,
     if kind.needs_time and not timed:
         raise InputError(f"{kind.name} works on time series, so only in a Run node. Move it there.")
     spelled = {key.replace("_", ""): key for key in _valid_keys(kind)}
-    given = {}
+    fields = {}
     for key, value in instruction.items():
         if key == name_key or key.lower() == "description" or value is None:
             continue
         if (known := spelled.get(key.lower().replace("_", ""))) is None:
             names = [_title(valid_key) for valid_key in spelled.values()]
             raise InputError(f"{kind.name} has no key '{key}'. {nearest(key, names)}")
-        given[known] = value
-    steps = [_prepare_checked(kind, own, timed) for own in _for_each_input(kind, given)]
-
-    def carry_out(variables: Variables, place: str) -> None:
-        for step in steps:
-            step(variables, place)
-
-    return carry_out
+        fields[known] = value
+    return [_prepare_checked(kind, part, timed) for part in _for_each_input(kind, fields)]
 
 
 def apply(
@@ -147,7 +143,7 @@ def apply(
     for number, instruction in enumerate(instructions):
         here = place(f"Transformations.Instructions[{number}]")
         try:
-            carry_out = prepare(instruction, timed=variables.timing is not None)
-            carry_out(variables, here)
+            for step in prepare(instruction, timed=variables.timing is not None):
+                step(variables, here)
         except InputError as error:
             raise InputError(*(f"{here}: {problem}" for problem in error.problems)) from None

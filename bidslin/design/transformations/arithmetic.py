@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from bidslin.design.transformations.operands import Operands, transformation
-from bidslin.design.variables import Variable
+from bidslin.design.variable import Variable
 from bidslin.errors import InputError
 from bidslin.stats.blocks import Array
 
@@ -128,19 +128,19 @@ def negate(operands: Operands) -> None:
         )
 
 
-@transformation("And", needs_output=True, combines=True)
+@transformation("And", combines=True)
 def conjoin(operands: Operands) -> None:
     """Logical and: 1 where no input is 0."""
     operands.combine(lambda values: _truth((values != 0).all(axis=0), values))
 
 
-@transformation("Or", needs_output=True, combines=True)
+@transformation("Or", combines=True)
 def disjoin(operands: Operands) -> None:
     """Logical or: 1 where any input is not 0."""
     operands.combine(lambda values: _truth((values != 0).any(axis=0), values))
 
 
-@transformation("Product", needs_output=True, combines=True)
+@transformation("Product", combines=True)
 def product(operands: Operands) -> None:
     """Multiply the inputs, row by row."""
 
@@ -154,7 +154,7 @@ def product(operands: Operands) -> None:
     operands.combine(multiply)
 
 
-@transformation("Sum", needs_output=True, combines=True)
+@transformation("Sum", combines=True)
 def add(operands: Operands, weights: list[float] | None = None) -> None:
     """Add the inputs, row by row, with optional weights."""
 

@@ -19,7 +19,10 @@ DENSE_RATE = 10.0
 
 @dataclass(frozen=True)
 class Kind:
-    """A registered transformation: its function, and what its instructions need."""
+    """A registered transformation: its function, and what its instructions need.
+
+    One that `combines` its inputs needs exactly one Output.
+    """
 
     name: str
     function: Callable[..., None]
@@ -62,7 +65,7 @@ class Operands:
         return [self.prefix + name + self.suffix for name in names]
 
     @contextmanager
-    def _as_asked(self, names: list[str]) -> Iterator[None]:
+    def _dense_if_asked(self, names: list[str]) -> Iterator[None]:
         """With Dense, let these inputs be series for a while. Those that get no result are events again."""
         events = {name: self.variables[name] for name in names if self.dense}
         series = {name: self.at_rate(name, DENSE_RATE) for name in events if not events[name].dense}
@@ -89,7 +92,7 @@ class Operands:
                 self.variables.usage.excused.add(output)
             elif (name, output) not in done:
                 done.add((name, output))
-                with self._as_asked([name]):
+                with self._dense_if_asked([name]):
                     yield name, output
 
     def every(self, patterns: list[str]) -> list[str] | None:
@@ -104,7 +107,7 @@ class Operands:
         """One result from all inputs, which arrive as the rows of a matrix."""
         if not (names := self.every(self.inputs)):
             return
-        with self._as_asked(names):
+        with self._dense_if_asked(names):
             aligned = self.variables.aligned(names)
         values = function(np.array([variable.numbers(name) for name, variable in zip(names, aligned)]))
         heights = [variable.height for variable in aligned if variable.convolved]
@@ -119,16 +122,16 @@ class Operands:
 
     def beside(self, name: str, others: list[str]) -> list[Variable]:
         """The others' values at exactly the events or samples of `name`."""
-        own = self.variables[name]
-        if own.dense:
+        base = self.variables[name]
+        if base.dense:
             return [
-                self.variables.densified(other, self.variables[other], own.onsets, own.durations[0])
+                self.variables.densified(other, self.variables[other], base.onsets, base.durations[0])
                 for other in others
             ]
         if dense := [other for other in others if self.variables[other].dense]:
             raise InputError(f"'{dense[0]}' is a time series and '{name}' holds events. Apply ToDense first.")
         _, *aligned = self.variables.aligned([name, *others])
-        return [variable.subset(np.isin(variable.rows, own.rows)) for variable in aligned]
+        return [variable.subset(np.isin(variable.rows, base.rows)) for variable in aligned]
 
     def _is_entity(self, key: str) -> bool:
         """Whether a name means one of the run's entities, such as `run`. A variable of that name wins."""
@@ -137,13 +140,13 @@ class Operands:
 
     def factors(self, name: str, by: list[str]) -> dict[str, Variable] | None:
         """The variables or entities `by`, at the rows of `name`. None if a variable is absent."""
-        own = self.variables[name]
+        base = self.variables[name]
         found = {}
         for key in by:
             if self._is_entity(key):
                 # A run or session without a label is the only one.
                 label = comparable(short(key), self.variables.entities.get(short(key))) or "1"
-                found[key] = own.holding(np.full(len(own.values), label, dtype=object))
+                found[key] = base.holding(np.full(len(base.values), label, dtype=object))
             elif names := self.every([key]):
                 found |= dict(zip(names, self.beside(name, names)))
             else:

@@ -8,7 +8,7 @@ import numpy as np
 from bidslin.design.transformations.operands import Operands, transformation
 from bidslin.design.variables import Variable, Variables
 from bidslin.errors import InputError, nearest
-from bidslin.model.expressions import Expression
+from bidslin.model.expressions import Expression, is_missing
 from bidslin.model.names import level_name
 from bidslin.model.spellings import without_zero_decimals
 from bidslin.stats.blocks import Array
@@ -204,7 +204,7 @@ def recode(
     """Replace values, onsets or durations according to a mapping."""
 
     def new(value: Any) -> Any:
-        if value is None or value != value:
+        if is_missing(value):
             return replace.get("n/a")
         if not isinstance(value, str):
             # The keys of a JSON object are text, even those that stand for numbers.
@@ -227,7 +227,7 @@ def recode(
             )
         else:
             result = np.array(values, dtype=float)
-        operands.variables[output] = _with(operands.variables[name], attribute, result)
+        operands.variables[output] = _with_attribute(operands.variables[name], attribute, result)
 
 
 def _as_number(text: str) -> float | None:
@@ -237,7 +237,7 @@ def _as_number(text: str) -> float | None:
         return None
 
 
-def _with(variable: Variable, attribute: str, values: Array) -> Variable:
+def _with_attribute(variable: Variable, attribute: str, values: Array) -> Variable:
     """A copy of the variable with new values, onsets or durations."""
     if _FIELDS[attribute] != "values" and (values.dtype == object or variable.dense):
         raise InputError(f"only events have an {attribute} to set, and it must be a number.")
@@ -276,4 +276,5 @@ def assign(
             raise InputError(
                 f"'{donor_name}' has {len(donor.rows)} events and '{name}' has {len(receiver.rows)}."
             )
-        operands.variables[output] = _with(receiver, target_attr, getattr(donor, _FIELDS[input_attr]))
+        values = getattr(donor, _FIELDS[input_attr])
+        operands.variables[output] = _with_attribute(receiver, target_attr, values)

@@ -96,8 +96,7 @@ def _typical_run(series: Variable, otherwise: float) -> float:
     Events that were made dense keep the height of their median duration; other series have a plateau.
     """
     on = np.nan_to_num(series.values) != 0
-    count = np.count_nonzero(np.diff(on, prepend=False) & on)
-    if not series.of_task or not count:
+    if not series.of_task or not on.any():
         return otherwise
     edges = np.flatnonzero(np.diff(on, prepend=False, append=False))
     return float(np.median(edges[1::2] - edges[::2]) * series.durations[0])

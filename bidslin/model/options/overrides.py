@@ -28,10 +28,10 @@ def _refuse_options(settings: Settings, analysis: Analysis, problems: Problems) 
             problems.add(f"{flag(name)} has no effect on the {analysis.name} analysis. Drop it.")
         if settings.from_maps and declared.needs_series:
             problems.add(f"{flag(name)} acts on time series, and --from-maps reads none. Drop it.")
-    for own_name, own in analysis.declared.items():
-        for name in own.replaces:
-            if settings.analysis_options.get(own_name) and name in settings.given():
-                problems.add(f"{flag(name)} has no effect with {flag(own_name)}. Drop it.")
+    for option_name, option in analysis.declared.items():
+        for name in option.replaces:
+            if settings.analysis_options.get(option_name) and name in settings.given():
+                problems.add(f"{flag(name)} has no effect with {flag(option_name)}. Drop it.")
     if settings.drift_model and settings.high_pass == 0:
         problems.add("--drift-model has no effect with --high-pass 0. Drop one.")
 
@@ -106,8 +106,8 @@ def _write_options(model: Model, node: Node, settings: Settings, content: dict[s
         values[declared.key] = written[declared.key] = value
         applied.add(name)
     if node.Level == "Run" and settings.analysis_options:
-        given = {name.title().replace("_", ""): value for name, value in settings.analysis_options.items()}
-        written["AnalysisOptions"] = node.own.AnalysisOptions | given
+        keys = {name.title().replace("_", ""): value for name, value in settings.analysis_options.items()}
+        written["AnalysisOptions"] = node.own.AnalysisOptions | keys
     if written:
         content["Model"].setdefault("Software", {}).setdefault("bidslin", {}).update(written)
     return applied

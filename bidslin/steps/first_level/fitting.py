@@ -140,7 +140,7 @@ def _facts(fitted: Fitted) -> dict[str, Any]:
     noise = fitted.noise
     design = fitted.design
     tested = list(design.of_role("task"))
-    inflation = variance_inflation(design.matrix, [design.names.index(name) for name in tested])
+    inflation = variance_inflation(design.matrix, [design.positions[name] for name in tested])
     estimator = {
         "Method": "generalised least squares" if task.noise_order else "ordinary least squares",
         "NoiseModel": f"ar{task.noise_order}" if task.noise_order else "ols",
@@ -236,16 +236,16 @@ def estimate_contrasts(fitted: Fitted) -> list[Output]:
     if any(weights is not None and np.isnan(weights).any() for weights in percents):
         percents = []
     trains = [
-        None if own is None else contrast.train_weights(design)
-        for contrast, own in zip(task.contrasts, percents)
+        None if percent is None else contrast.train_weights(design)
+        for contrast, percent in zip(task.contrasts, percents)
     ]
     weights = [contrast.weights(design) for contrast in task.contrasts]
     joint = [index for index, contrast in enumerate(task.contrasts) if contrast.joint]
     estimates = fitted.noise.contrasts(weights, percents, joint=joint, train_weights=trains)
-    outputs = [
-        contrast_output(task, contrast, estimate) for contrast, estimate in zip(task.contrasts, estimates)
-    ]
-    for contrast, estimate, output in zip(task.contrasts, estimates, outputs):
+    outputs = []
+    for contrast, estimate in zip(task.contrasts, estimates):
+        output = contrast_output(task, contrast, estimate)
+        outputs.append(output)
         output.metadata["RunContrast"] = "; ".join(map(as_sum, contrast.rows))
         if estimate.percent is not None or output.curves:
             has_trains = estimate.train_percent is not None
@@ -253,7 +253,7 @@ def estimate_contrasts(fitted: Fitted) -> list[Output]:
                 contrast.event_sizes(design), bool(output.curves), has_trains
             )
     if task.together:
-        rows = [own for contrast, own in zip(task.contrasts, weights) if contrast.name in task.together]
+        rows = [row for contrast, row in zip(task.contrasts, weights) if contrast.name in task.together]
         covariance = Map(fitted.noise.covariance(np.array(rows)), intent="estimate")
         outputs.append(
             Output(metadata={"CovarianceOf": list(task.together)}, maps={"covariance": covariance})
