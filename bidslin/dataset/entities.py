@@ -23,6 +23,7 @@ _SHORT = {
     "hemisphere": "hemi",
 }
 ACQUISITION = ("sub", "ses", "sample", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk")
+_LONG = {key: name for name, key in _SHORT.items() if key in ACQUISITION}
 # Images that differ in one of these do not have the same elements, and never meet in a fit.
 GEOMETRY = ("hemi", "space", "cohort", "res", "den", "atlas")
 KNOWN = (*_SHORT, *ACQUISITION, *GEOMETRY, "desc")
@@ -50,11 +51,7 @@ def short(name: str) -> str:
 
 def long(key: str) -> str:
     """`sub` -> `subject`: the key as pybids and Stats Models spell it."""
-    if key in ACQUISITION:
-        for name, short_name in _SHORT.items():
-            if short_name == key:
-                return name
-    return key
+    return _LONG.get(key, key)
 
 
 def parse_entities(stem: str) -> dict[str, str]:

@@ -65,20 +65,26 @@ class Design:
         """The columns' names, in order."""
         return list(self.columns)
 
+    # Only the designs in hand are remembered, since a plan can hold thousands.
     @property
+    @lru_cache(maxsize=4)  # noqa: B019
     def matrix(self) -> Array:
         """The read-only matrix, of shape (observations, columns)."""
-        return _matrix_of(self)
+        matrix = np.array([column.values for column in self.columns.values()], dtype=float).T
+        matrix.flags.writeable = False
+        return matrix
 
     @property
+    @lru_cache(maxsize=4)  # noqa: B019
     def basis(self) -> Basis:
         """The basis of the matrix's column space."""
-        return _basis_of(self)
+        return Basis(self.matrix)
 
     @property
+    @lru_cache(maxsize=4)  # noqa: B019
     def positions(self) -> Mapping[str, int]:
         """Each column's index in the matrix, by name."""
-        return _positions_of(self)
+        return {name: index for index, name in enumerate(self.columns)}
 
     def of_role(self, *roles: Role) -> dict[str, Column]:
         """The columns that have one of these roles."""
@@ -95,24 +101,6 @@ class Design:
             if name in positions:
                 vector[positions[name]] = weight
         return vector
-
-
-# Only the designs in hand are remembered, since a plan can hold thousands.
-@lru_cache(maxsize=4)
-def _matrix_of(design: Design) -> Array:
-    matrix = np.array([column.values for column in design.columns.values()], dtype=float).T
-    matrix.flags.writeable = False
-    return matrix
-
-
-@lru_cache(maxsize=4)
-def _positions_of(design: Design) -> dict[str, int]:
-    return {name: index for index, name in enumerate(design.columns)}
-
-
-@lru_cache(maxsize=4)
-def _basis_of(design: Design) -> Basis:
-    return Basis(design.matrix)
 
 
 @dataclass(frozen=True)

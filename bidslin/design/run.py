@@ -233,21 +233,18 @@ def join_runs(designs: Sequence[Design], names: Sequence[str], shared: Collectio
         height = float(np.median([column.height for column in of_runs[name]]))
         seen = max(column.seen for column in of_runs[name])
         columns[name] = Column(values[name], of_runs[name][0].role, height, seen)
-    curves = {}
+    curves, events = {}, {}
     for name in bases:
         if members := [design.curves[name] for design in designs if name in design.curves]:
             curves[name] = Curves.mean(members)
+        by_run = {run: design.events[name] for run, design in enumerate(designs) if name in design.events}
+        if by_run:
+            events[name] = Events.joined(by_run)
     event_sizes = {}
     for name in columns:
         if sizes := [design.event_sizes[name] for design in designs if name in design.event_sizes]:
             duration, pile_up = np.median([(size.duration, size.pile_up) for size in sizes], axis=0).tolist()
             event_sizes[name] = replace(sizes[0], duration=duration, pile_up=pile_up)
-    events = {}
-    for name in bases:
-        if by_run := {
-            run: design.events[name] for run, design in enumerate(designs) if name in design.events
-        }:
-            events[name] = Events.joined(by_run)
     return Design(columns, bases, frozenset(empty), curves=curves, event_sizes=event_sizes, events=events)
 
 

@@ -103,7 +103,8 @@ def _prepare_checked(kind: Kind, fields: dict[str, Any], timed: bool) -> Step:
     if "groupby" not in [parameter.name for parameter in parameters]:
         arguments.pop("groupby", None)  # Groups cannot change its result.
     if kind.check:
-        kind.check(inputs, **arguments)
+        defaults = {parameter.name: parameter.default for parameter in parameters}
+        kind.check(inputs, **(defaults | arguments))
 
     def carry_out(variables: Variables, place: str) -> None:
         kind.function(Operands(variables, place, inputs, outputs, suffix, dense, prefix), **arguments)

@@ -143,7 +143,7 @@ def factor(
         operands.variables.unlist(name)
 
 
-def _query(inputs: list[str], query: str, by: list[str] | None = None) -> Expression:
+def _query(inputs: list[str], query: str, by: list[str] | None) -> Expression:
     return Expression(query, [*inputs, *(by or [])])
 
 

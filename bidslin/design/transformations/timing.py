@@ -117,14 +117,8 @@ def _response(
     return name, {}
 
 
-def _check_response(
-    inputs: list[str],
-    model: str = "spm",
-    derivative: bool = False,
-    dispersion: bool = False,
-    fir_delays: Any = None,
-) -> None:
-    name, parameters = _response(model, derivative, dispersion, fir_delays)
+def _check_response(inputs: list[str], **keys: Any) -> None:
+    name, parameters = _response(**keys)
     responses.response_basis(name, 1.0, parameters)
 
 
