@@ -9,7 +9,23 @@ _CONDITION_PREFIX = "trial_type."
 
 
 class InputError(ValueError):
-    """Wrong arguments or input. Each problem names the file, the cause and the remedy."""
+    """Wrong arguments or input. The commands print it, and exit with status 2.
+
+    Parameters
+    ----------
+    *problems : str
+        One message for each fault, which names the file, the cause and the remedy. They are kept as the
+        attribute `problems`.
+
+    Examples
+    --------
+    >>> error = InputError("a.tsv: is empty. Fetch it again.", "b.tsv: is empty. Fetch it again.")
+    >>> len(error.problems)
+    2
+    >>> print(error)
+    a.tsv: is empty. Fetch it again.
+    b.tsv: is empty. Fetch it again.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

@@ -46,7 +46,32 @@ def prepare_process() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `bidslin`, and return its exit status."""
+    """Run `bidslin`: fit a dataset, and write its derivatives and reports.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments, without the command's name. By default those of the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for success, 1 if work failed, 2 for wrong input, and 130 if interrupted.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from bidslin.cli.simulate import main as simulate
+    >>> with TemporaryDirectory() as folder:
+    ...     study, results = f"{folder}/study", f"{folder}/results"
+    ...     simulate([study, "--subjects", "1", "--runs", "1", "--voxel-size", "24"])
+    ...     main([study, results, "run", "--contrast", "faces=face - house", "--no-report", "--quiet"])
+    ...     len(list(Path(results).rglob("*_contrast-faces_stat-z_statmap.nii.gz")))
+    0
+    0
+    1
+    """
     arguments = build_parser().parse_args(argv)
     prepare_process()
 

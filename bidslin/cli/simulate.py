@@ -141,7 +141,28 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `bidslin-simulate`, and return its exit status."""
+    """Run `bidslin-simulate`: write a BIDS dataset with known truth.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments, without the command's name. By default those of the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for success, and 2 for wrong input.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     main([folder, "--subjects", "2", "--runs", "1", "--voxel-size", "24"])
+    ...     sorted(subject.name for subject in Path(folder).glob("sub-*"))
+    0
+    ['sub-01', 'sub-02']
+    """
     arguments = build_parser().parse_args(argv)
     prepare_process()
     return run_guarded("bidslin-simulate", lambda: _run(arguments))

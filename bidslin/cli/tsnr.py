@@ -117,7 +117,26 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `bidslin-tsnr`, and return its exit status."""
+    """Run `bidslin-tsnr`: predict the SNR of an acquisition.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments, without the command's name. By default those of the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for success, and 2 for wrong input.
+
+    Examples
+    --------
+    >>> main(["--field", "3", "--voxel-size", "2", "--tr", "2"])
+    SNR: 36.237
+      with thermal noise alone:       40.991
+      with physiological noise alone: 77.519
+    0
+    """
     arguments = build_parser().parse_args(argv)
     prepare_process()
     return run_guarded("bidslin-tsnr", lambda: _run(arguments))
