@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from bidslin.dataset.entities import Entities, File, accepts, covers, parse, short, stem
+from bidslin.dataset.entities import Entities, File, accepts, covers, parse, short, sidecar_of, stem
 from bidslin.dataset.root import Root
 from bidslin.dataset.tables.reader import read_table
 from bidslin.errors import InputError
@@ -69,11 +70,8 @@ def with_mesh(
         for side in sides.keys() - meshes.keys():
             if found := _derived_mesh(root, entities, side, sides[side]):
                 meshes[side] = found
-    if (
-        not meshes
-        and set(sides.values()) == {FSAVERAGE5_VERTICES}
-        and "fsaverage" in entities.get("space", "")
-    ):
+    is_fsaverage5 = "fsaverage" in entities.get("space", "") and set(sides.values()) == {FSAVERAGE5_VERTICES}
+    if is_fsaverage5 and not meshes:
         meshes = bundled_fsaverage5()
     return geometry.with_meshes(meshes) if sides.keys() <= meshes.keys() else geometry
 
@@ -85,7 +83,7 @@ def read_atlas(paths: Paths) -> Atlas:
     """
     names: dict[int, str] = {}
     for path in paths:
-        table_path = path.with_name(path.name.split(".")[0] + ".tsv")
+        table_path = sidecar_of(path).with_suffix(".tsv")
         if table_path.exists():
             table = read_table(table_path)
             column = "label" if "name" not in table.columns and "label" in table.columns else "name"
@@ -115,13 +113,11 @@ def image_matching(wanted: Mapping[str, Any], entities: Entities, roots: Sequenc
 
     for root in reversed(roots):
         folders = []
-        for owner in (entities, without_session):
-            for datatype in datatypes:
-                folders += root.folders(owner, str(datatype))
+        for owner, datatype in product((entities, without_session), datatypes):
+            folders += root.folders(owner, str(datatype))
         found = []
-        for folder in dict.fromkeys(folders):
-            for suffix in suffixes:
-                found += [file for file in root.files(folder, str(suffix)) if matches(file)]
+        for folder, suffix in product(dict.fromkeys(folders), suffixes):
+            found += [file for file in root.files(folder, str(suffix)) if matches(file)]
         # Naming the space counts most, and then the number of entities shared with the data.
         ranks = [("space" in file.entities, len(set(file.entities) & set(entities))) for file in found]
         if best := [file for file, rank in zip(found, ranks) if rank == max(ranks)]:

@@ -2,13 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 Entities = Mapping[str, str]
+Key = TypeVar("Key")
+Member = TypeVar("Member")
 
 _SHORT = {
     "subject": "sub",
@@ -86,6 +88,14 @@ def same(key: str, first: str | None, second: str | None) -> bool:
 def key_of(entities: Entities, keys: Iterable[str]) -> tuple[str | None, ...]:
     """The values of these entities, as a key to group by. Absent is a value like any other."""
     return tuple(comparable(key, entities.get(key)) for key in keys)
+
+
+def group_by(members: Iterable[Member], key: Callable[[Member], Key]) -> dict[Key, list[Member]]:
+    """The members by their key, all in order of appearance."""
+    groups: dict[Key, list[Member]] = {}
+    for member in members:
+        groups.setdefault(key(member), []).append(member)
+    return groups
 
 
 def covers(general: Entities, specific: Entities, ignoring: Iterable[str] = ()) -> bool:

@@ -1,5 +1,6 @@
 """The effects and variances in FSL's .feat and .gfeat folders."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ import numpy as np
 
 from bidslin import limits
 from bidslin.dataset.entities import covers, is_native, shared
-from bidslin.dataset.maps.paths import entities_below, entities_in, folders_in
+from bidslin.dataset.maps.paths import NO_SUBJECT, entities_below, entities_in, folders_in
 from bidslin.dataset.maps.statmaps import StoredMaps
 from bidslin.dataset.text import read_text
 from bidslin.errors import InputError
@@ -44,7 +45,7 @@ class _Feat:
 
 def _text(path: Path) -> str:
     """A file's text, or none if there is no such file."""
-    return read_text(path, limits.TABLE_BYTES)[0] if path.exists() or path.is_symlink() else ""
+    return read_text(path, limits.TABLE_BYTES)[0] if os.path.lexists(path) else ""
 
 
 def _numbers(text: str, path: Path) -> list[float]:
@@ -55,11 +56,8 @@ def _numbers(text: str, path: Path) -> list[float]:
 
 
 def _image(folder: Path, name: str) -> Path | None:
-    for extension in _EXTENSIONS:
-        path = folder / f"{name}{extension}"
-        if path.exists() or path.is_symlink():
-            return path
-    return None
+    paths = (folder / f"{name}{extension}" for extension in _EXTENSIONS)
+    return next(filter(os.path.lexists, paths), None)
 
 
 def _cope_numbers(stats: Path) -> list[int]:
@@ -109,7 +107,7 @@ def _analyses(folder: Path, out_dir: Path, notes: Notes) -> Iterator[_Feat]:
         if is_higher and len({row["sub"] for row in of_inputs if "sub" in row}) > 1:
             folder_notes.skip("combines several subjects, and was not read")
         elif "sub" not in entities:
-            folder_notes.skip("its path names no subject, as sub-01 would, so it was not read")
+            folder_notes.skip(NO_SUBJECT)
         elif _cope_numbers(analysis.stats):
             yield analysis
         elif is_higher:  # The runs below it may still be read.
@@ -198,9 +196,8 @@ def _with_space(maps: StoredMaps, analysis: _Feat, standard: str | None) -> Stor
 
 def _is_part_of(lower: _Feat, higher: _Feat) -> bool:
     """Whether a higher-level analysis stands for the data of another."""
-    if not covers(higher.entities, lower.entities, ["space"]):
-        return False
-    return not lower.is_higher or not covers(lower.entities, higher.entities, ["space"])
+    is_alike = lower.is_higher and covers(lower.entities, higher.entities, ["space"])
+    return higher.is_higher and covers(higher.entities, lower.entities, ["space"]) and not is_alike
 
 
 def _lists(higher: _Feat, lower: _Feat) -> bool:
@@ -220,7 +217,7 @@ def find_fsl_maps(folder: Path, out_dir: Path, notes: Notes) -> list[StoredMaps]
     kept = []
     for (subject, _), members in by_contrast.items():
         for analysis, maps in members:
-            above = [other for other, _ in members if other.is_higher and _is_part_of(analysis, other)]
+            above = [other for other, _ in members if _is_part_of(analysis, other)]
             listed = [other for other, _ in members if any(_lists(higher, other) for higher in above)]
             if listed and not analysis.is_higher and analysis not in listed:
                 notes.about(f"sub-{subject}", subject).warn(

@@ -1,11 +1,12 @@
 """Maps without BIDS names: FSL's, SPM's, or those that a table lists."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
-from bidslin.dataset.entities import File, covers, label, natural, stem
+from bidslin.dataset.entities import File, covers, group_by, label, natural, stem
 from bidslin.dataset.labels import LONGEST_STEM, distinct_spellings, short_label, with_label
 from bidslin.dataset.maps.fsl import find_fsl_maps
 from bidslin.dataset.maps.spm import find_spm_maps
@@ -15,19 +16,16 @@ from bidslin.dataset.runs.finding import Filters, resolve_subjects
 from bidslin.errors import InputError, Problems
 from bidslin.notes import Notes
 
-_SIGNS = {">": " gt ", "<": " lt ", "-": " minus ", "+": " plus ", "&": " and "}
+_SIGNS = str.maketrans({">": " gt ", "<": " lt ", "-": " minus ", "+": " plus ", "&": " and "})
 
 
 def _with_distinct_labels(found: Sequence[StoredMaps], source: Path) -> list[StoredMaps]:
     """Spell out the signs in names such as `a>b` and `a<b`, which would else be one contrast."""
-    by_label: dict[str, set[str]] = {}
-    for maps in found:
-        by_label.setdefault(label(maps.name), set()).add(maps.name)
+    names = {maps.name for maps in found}
+    counts = Counter(map(label, names))
     renamed = {}
-    for names in by_label.values():
-        for name in sorted(names):
-            spelled = " ".join(name.translate(str.maketrans(_SIGNS)).split())
-            renamed[name] = spelled if len(names) > 1 else name
+    for name in names:
+        renamed[name] = " ".join(name.translate(_SIGNS).split()) if counts[label(name)] > 1 else name
     subjects: dict[str, set[str]] = {}
     for maps in found:
         subjects.setdefault(renamed[maps.name], set()).add(maps.entities["sub"])
@@ -65,9 +63,7 @@ def find_other_maps(source: Path, out_dir: Path, notes: Notes) -> list[StoredMap
 
 def _refuse_repeats(found: Sequence[StoredMaps]) -> None:
     """Refuse two maps of one contrast that may hold the same data."""
-    by_contrast: dict[tuple[str, str], list[StoredMaps]] = {}
-    for maps in found:
-        by_contrast.setdefault((maps.entities["sub"], maps.name), []).append(maps)
+    by_contrast = group_by(found, lambda maps: (maps.entities["sub"], maps.name))
     problems = Problems()
     for (subject, name), members in by_contrast.items():
         for first, second in combinations(members, 2):

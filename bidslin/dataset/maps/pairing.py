@@ -109,6 +109,6 @@ def dof_map_beside(effect: Path) -> Path | None:
     return path if path != effect and path.exists() else None
 
 
-def repeats_dof(given: float | None, largest: float | None) -> bool:
+def repeats_dof(dof: float | None, largest: float | None) -> bool:
     """Whether `dof` says nothing new: a fit's `dof` output is the largest value of its map, rounded."""
-    return given is None or (largest is not None and bool(np.isclose(given, largest, rtol=1e-4)))
+    return dof is None or (largest is not None and bool(np.isclose(dof, largest, rtol=1e-4)))

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+NO_SUBJECT = "its path names no subject, as sub-01 would, so it was not read"
 _START = r"(?<![A-Za-z0-9])"
 _BIDS = re.compile(_START + r"(sub|ses|task|acq|dir|run|space)-([A-Za-z0-9]+)")
 # A number may run straight into the next word, as in sub01run2.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidslin.dataset.maps.paths import entities_below, folders_in
+from bidslin.dataset.maps.paths import NO_SUBJECT, entities_below, folders_in
 from bidslin.dataset.maps.statmaps import StoredMaps
 from bidslin.errors import InputError
 from bidslin.images.files import load_image
@@ -75,5 +75,5 @@ def find_spm_maps(folder: Path, out_dir: Path, notes: Notes) -> list[StoredMaps]
         if "sub" in entities:
             found += _maps_in(top, names, entities)
         else:
-            notes.about(str(top)).skip("its path names no subject, as sub-01 would, so it was not read")
+            notes.about(str(top)).skip(NO_SUBJECT)
     return found

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bidslin.dataset.entities import Entities, File, key_of, label, natural, parse, sidecar_of
+from bidslin.dataset.entities import Entities, File, group_by, key_of, label, natural, parse, sidecar_of
 from bidslin.dataset.labels import short_label, with_label
 from bidslin.dataset.maps.paths import folders_in
 from bidslin.dataset.runs.finding import Filters, apply_filters, one_version, resolve_subjects
@@ -72,11 +72,10 @@ def _statmaps_in(folder: Path, out_dir: Path) -> Iterator[File]:
                     yield file
 
 
-def _node(file: File) -> str:
-    for folder in reversed(file.path.parts[:-1]):
-        if folder.startswith("node-"):
-            return folder
-    return ""
+def _node(file: File) -> tuple[str, bool]:
+    """The name of a map's node folder. Without one, only the run entity tells runs from their combination."""
+    folders = [folder for folder in file.path.parts[:-1] if folder.startswith("node-")]
+    return (folders[-1], True) if folders else ("", "run" in file.entities)
 
 
 def _combines_removed_maps(files: list[File]) -> bool:
@@ -90,12 +89,7 @@ def _of_lowest_node(files: list[File]) -> list[File]:
 
     A folder may hold runs and their combination; using both would count the same data twice.
     """
-    by_node: dict[tuple[str, bool], list[File]] = {}
-    for file in files:
-        node_name = _node(file)
-        # Where no folder names the node, only the run entity tells runs from their combination.
-        key = (node_name, bool(node_name) or "run" in file.entities)
-        by_node.setdefault(key, []).append(file)
+    by_node = group_by(files, _node)
 
     def detail(node: tuple[str, bool]) -> tuple[int, int, bool]:
         effects = [file for file in by_node[node] if file.entities["stat"].startswith("effect")]
@@ -107,32 +101,31 @@ def _of_lowest_node(files: list[File]) -> list[File]:
     return by_node[max(by_node, key=detail)]
 
 
+def _contrast_key(file: File) -> tuple[str | None, ...]:
+    """What the maps of one contrast have in common."""
+    keys = sorted(set(file.entities) - {"stat", "hemi"})
+    return (*keys, *key_of(file.entities, keys))
+
+
 def _maps_of_contrast(files: list[File]) -> StoredMaps:
-    by_stat: dict[str, list[File]] = {}
-    for file in files:
-        by_stat.setdefault(file.entities["stat"], []).append(file)
+    by_stat = group_by(files, lambda file: file.entities["stat"])
     for same in by_stat.values():
         if len({file.entities.get("hemi") for file in same}) < len(same):
             raise InputError(
                 f"{same[0].path} and {same[1].path} are the same map. Point --from-maps at one of them."
             )
-    needed = {"effect", "covariance"} if "effects" in by_stat else {"effect"}
+    needed = {"effect"}
     if "effects" in by_stat:
         by_stat["effect"] = by_stat.pop("effects")
+        needed.add("covariance")
     if absent := needed - set(by_stat):
         raise InputError(
             f"{files[0].path}: has no stat-{absent.pop()} map beside it. Add it, or remove this one."
         )
-    entities = by_stat["effect"][0].entities
-    kept = {
-        key: value
-        for key, value in entities.items()
-        if key not in ("stat", "hemi", "contrast", "desc", "node")
-    }
-    paths = {}
-    for stat, same in by_stat.items():
-        paths[stat] = tuple(file.path for file in same)
-    return describe_maps(kept, paths)
+    of_files = ("stat", "hemi", "contrast", "desc", "node")
+    entities = {key: value for key, value in by_stat["effect"][0].entities.items() if key not in of_files}
+    paths = {stat: tuple(file.path for file in same) for stat, same in by_stat.items()}
+    return describe_maps(entities, paths)
 
 
 def describe_maps(
@@ -159,9 +152,8 @@ def describe_maps(
 
 def chosen_files(files: list[File], filters: Filters, source: Path) -> list[File]:
     """The maps that pass those filters that apply to maps, in one space."""
-    filters = {
-        key: value for key, value in filters.items() if key not in ("desc", "suffix", "datatype", "extension")
-    }
+    of_images = ("desc", "suffix", "datatype", "extension")
+    filters = {key: value for key, value in filters.items() if key not in of_images}
     return one_version(apply_filters(files, filters, source), filters)
 
 
@@ -174,19 +166,12 @@ def find_maps(folder: Path, out_dir: Path, asked: Sequence[object], filters: Fil
     if not files:
         return []
     known = list(dict.fromkeys(file.entities["sub"] for file in files))
-    subjects = set(resolve_subjects(asked, known, folder))
-    if subjects:
-        files = [file for file in files if file.entities["sub"] in subjects]
-    by_subject: dict[Any, list[File]] = {}
-    for file in chosen_files(files, filters, folder):
-        by_subject.setdefault(key_of(file.entities, ("sub", "task", "space", "contrast")), []).append(file)
-    grouped: dict[Any, list[File]] = {}
-    for of_subject in by_subject.values():
-        for file in _of_lowest_node(of_subject):
-            keys = sorted(set(file.entities) - {"stat", "hemi"})
-            grouped.setdefault((*keys, *key_of(file.entities, keys)), []).append(file)
+    subjects = set(resolve_subjects(asked, known, folder) or known)
+    files = chosen_files([file for file in files if file.entities["sub"] in subjects], filters, folder)
+    by_subject = group_by(files, lambda file: key_of(file.entities, ("sub", "task", "space", "contrast")))
+    lowest = [file for of_subject in by_subject.values() for file in _of_lowest_node(of_subject)]
     problems, found = Problems(), []
-    for group in grouped.values():
+    for group in group_by(lowest, _contrast_key).values():
         with problems.gather():
             found.append(_maps_of_contrast(group))
     problems.check()

@@ -92,15 +92,14 @@ def read_map_table(path: Path, notes: Notes) -> list[StoredMaps]:
     table.columns[columns["contrast"]] = table.names(columns["contrast"])
     if not len(table):
         raise InputError(f"{path}: lists no maps. Add a row for each subject and contrast.")
-    problems, found = Problems(), []
-    first_use: dict[Path, StoredMaps] = {}
+    problems = Problems()
+    by_effect: dict[Path, StoredMaps] = {}
     for row in range(len(table)):
         with problems.gather():
             maps = _row(table, row, columns)
             effect = maps.paths["effect"][0]
-            first = first_use.setdefault(effect.resolve(), maps)
+            first = by_effect.setdefault(effect.resolve(), maps)
             if first is not maps:
                 raise InputError(f"{maps.listed_at}: {effect} is also in {first.listed_at}. List it once.")
-            found.append(maps)
     problems.check()
-    return found
+    return list(by_effect.values())

@@ -1,7 +1,6 @@
 """When each volume of a run was acquired."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -64,9 +63,7 @@ def stated(metadata: Metadata, key: str) -> Any:
 
 def is_blank(value: Any) -> bool:
     """Whether a sidecar's value says nothing."""
-    return value is None or (
-        isinstance(value, list | str) and str(value).strip().lower() in ("", "n/a", "[]")
-    )
+    return value is None or str(value).strip().lower() in ("", "n/a", "[]")
 
 
 def numbers(metadata: Metadata, key: str) -> Array | None:
@@ -115,14 +112,12 @@ def is_corrected(metadata: Metadata) -> bool | None:
 def slice_times(metadata: Metadata, repetition_time: float, notes: Notes | None = None) -> Array | None:
     """SliceTiming in seconds; None if it is absent or cannot be right."""
     notes = notes or Notes()
-    slices = None
-    with suppress(InputError):
+    try:
         slices = numbers(metadata, "SliceTiming")
-    if slices is None:
-        if stated(metadata, "SliceTiming") is not None:
-            notes.warn("SliceTiming is no list of numbers, and was not used")
+    except InputError:
+        notes.warn("SliceTiming is no list of numbers, and was not used")
         return None
-    if slices.min() >= 0 and slices.max() <= repetition_time:
+    if slices is None or (slices.min() >= 0 and slices.max() <= repetition_time):
         return slices
     outside = (
         f"SliceTiming runs from {slices.min():g} to {slices.max():g}, outside the TR of {repetition_time:g} s"

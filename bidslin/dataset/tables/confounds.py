@@ -1,5 +1,6 @@
 """fMRIPrep's confounds, old and new, and the strategies that choose among them."""
 
+import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
@@ -32,18 +33,10 @@ STRATEGIES = (DEFAULT, *_FIXED, "acompcor", "acompcor_separate", "scrub", "scrub
 _COMPCOR = re.compile(r"acompcor(_separate)?(\d*)")
 # fMRIPrep finds all of these components in high-passed data.
 _COMPONENT = re.compile(r"([atcw]_?comp_?cor|edge_comp)_?\d+", re.IGNORECASE)
+_SIGNALS = ("white_matter", "csf", "global_signal", "framewise_displacement", "std_dvars")
 # Spelled without case and underscores, the names of every fMRIPrep release coincide.
-_BY_LETTERS = {
-    name.replace("_", ""): name
-    for name in (
-        *_FIXED["motion24"],
-        "white_matter",
-        "csf",
-        "global_signal",
-        "framewise_displacement",
-        "std_dvars",
-    )
-} | {"x": "trans_x", "y": "trans_y", "z": "trans_z"}
+_BY_LETTERS = {name.replace("_", ""): name for name in (*_FIXED["motion24"], *_SIGNALS)}
+_BY_LETTERS |= {"x": "trans_x", "y": "trans_y", "z": "trans_z"}
 _NUMBERED = {
     name.replace("_", ""): name
     for name in ("cosine", "motion_outlier", "non_steady_state_outlier", *(f"{k}_comp_cor_" for k in "atcw"))
@@ -162,8 +155,6 @@ class Confounds:
     def unsteady(self) -> tuple[int, ...]:
         """The indices of the volumes that are flagged as not in steady state."""
         flags = [self.column(name) for name in self.family("non_steady_state_outlier")]
-        if not flags:
-            return ()
         return tuple(np.flatnonzero(np.any(flags, axis=0)).tolist())
 
     def displacement(self) -> Array | None:
@@ -244,15 +235,10 @@ class Confounds:
             notes.warn("there is no std_dvars here, so unlike other runs this one is scrubbed by FD alone")
             self.scrubbed_for += ", where that was known"
         volumes = np.flatnonzero(movement.above(rule.limits) & ~movement.flagged) + self._dropped
-        added = []
-        number = 0
-        for volume in volumes:
-            while self.spelling(f"motion_outlier{number:02}"):
-                number += 1
-            name = f"motion_outlier{number:02}"
+        names = (f"motion_outlier{number:02}" for number in itertools.count())
+        added = list(itertools.islice(itertools.filterfalse(self.spelling, names), len(volumes)))
+        for name, volume in zip(added, volumes):
             self._added_spikes[name] = (np.arange(len(self.table)) == volume).astype(float)
-            added.append(name)
-            number += 1
         if added:
             notes.tell(f"{len(added) + movement.flagged.sum()} volumes scrubbed, for {rule.criterion}")
         return in_table + added
@@ -265,18 +251,12 @@ class Confounds:
             return self._outliers(notes) + unsteady
         if match := _COMPCOR.fullmatch(name):
             is_separate, stated_count = match.groups()
-            if is_separate:
-                chosen = self._compcor(["WM", "CSF"], int(stated_count or 5), notes)
-            else:
-                chosen = self._compcor(["combined"], int(stated_count or 6), notes)
+            masks, usual_count = (["WM", "CSF"], 5) if is_separate else (["combined"], 6)
+            chosen = self._compcor(masks, int(stated_count or usual_count), notes)
             return chosen + unsteady if chosen else None
         wanted = MOTION if name == DEFAULT else _FIXED[name]
-        chosen, absent = [], []
-        for column in wanted:
-            if self._all_rows(column) is None:
-                absent.append(column)
-            else:
-                chosen.append(self.spelling(column) or column)
+        absent = [column for column in wanted if self._all_rows(column) is None]
+        chosen = [self.spelling(column) or column for column in wanted if column not in absent]
         if absent:
             notes.warn(f"{self.table.path.name} has no {listing(absent, 6)}; fitted without")
         if chosen or name in (DEFAULT, "none"):

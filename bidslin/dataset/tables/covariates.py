@@ -1,10 +1,11 @@
 """Columns of participants.tsv, sessions.tsv, scans.tsv and phenotype/, joined by name."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from pathlib import Path
 
-from bidslin.dataset.entities import ACQUISITION, Entities, covers, parse
+from bidslin.dataset.entities import ACQUISITION, Entities, covers, group_by, parse
 from bidslin.dataset.tables.cells import Entry
 from bidslin.dataset.tables.reader import Table, read_table
 from bidslin.dataset.text import read_json
@@ -68,7 +69,7 @@ class Covariates:
         return sorted(self._bids_dir.glob("phenotype/[!.]*.tsv")) if self._bids_dir else []
 
     def _read(self, path: Path, kind: str) -> Table | None:
-        if not (path.exists() or path.is_symlink()):
+        if not os.path.lexists(path):
             return None
         try:
             table = read_table(path)
@@ -84,10 +85,8 @@ class Covariates:
 
     def _read_levels(self, path: Path) -> dict[str, tuple[str, ...]]:
         """The `Levels` that a sidecar declares, by column."""
-        if not (path.exists() or path.is_symlink()):
-            return {}
         try:
-            content = read_json(path)
+            content = read_json(path) if os.path.lexists(path) else {}
         except InputError as error:
             self.unreadable[path] = error
             return {}
@@ -117,10 +116,8 @@ class Covariates:
         """A table's row numbers by subject or session label, without its padding."""
         table = self._table(path, kind)
         assert table is not None
-        rows: dict[str, list[int]] = {}
-        for row, cell in enumerate(table.columns["participant_id" if key == "sub" else "session_id"]):
-            rows.setdefault(_unpadded(_label(cell, key)), []).append(row)
-        return rows
+        cells = table.columns["participant_id" if key == "sub" else "session_id"]
+        return group_by(range(len(table)), lambda row: _unpadded(_label(cells[row], key)))
 
     def _paths(self, kind: str, entities: Entities) -> Iterator[Path]:
         if kind == "participants":
@@ -162,19 +159,17 @@ class Covariates:
             rows = [row for row in rows if _unpadded(_label(sessions[row], "ses")) in accepted]
         return rows
 
-    def _tables(self, kind: str, entities: Entities) -> list[Table]:
-        tables = [self._table(path, kind) for path in self._paths(kind, entities)]
-        return [table for table in tables if table is not None]
-
-    def _tables_of_all(self, kind: str, rows: Sequence[Entities]) -> list[Table]:
+    def _tables(self, kind: str, rows: Sequence[Entities] = ()) -> list[Table]:
+        """The tables of this kind that exist for these inputs. Those of the whole dataset need none."""
         if kind in ("participants", "phenotype"):
-            return self._tables(kind, {})
-        return list({table.path: table for row in rows for table in self._tables(kind, row)}.values())
+            rows = [{}]
+        paths = dict.fromkeys(path for entities in rows for path in self._paths(kind, entities))
+        return [table for path in paths if (table := self._table(path, kind)) is not None]
 
     def names(self, kind: str, rows: Sequence[Entities]) -> list[str]:
         """The columns that the tables of this kind offer for these inputs."""
         names = []
-        for table in self._tables_of_all(kind, rows):
+        for table in self._tables(kind, rows):
             keys = (_KEYS[kind], "participant_id") if table.path == self._all_sessions else (_KEYS[kind],)
             names += [name for name in table.columns if name not in keys]
         return list(dict.fromkeys(names))
@@ -190,8 +185,7 @@ class Covariates:
 
     def phenotype(self, name: str, rows: Sequence[Entities]) -> tuple[Path, str] | None:
         """The table in phenotype/ and its column that `column` or `table.column` means for these inputs."""
-        tables = self._tables("phenotype", {})
-        found = [(table, column) for table in tables if (column := table.spelling(name))]
+        found = [(table, column) for table in self._tables("phenotype") if (column := table.spelling(name))]
         if not found:
             for path in self._phenotypes:
                 if not name.startswith(f"{path.stem}."):

@@ -37,14 +37,13 @@ def plain_code(name: str) -> str:
 
 def _likely_columns(table: Table) -> list[str]:
     """The columns that could hold conditions, having a few values that repeat. Those of words come first."""
-    of_words: list[str] = []
-    of_numbers: list[str] = []
+    is_of_numbers = {}
     for column in table.columns:
         cells = [cell for cell in table.names(column) if cell is not None]
         n_levels = len(set(cells))
         if column not in ("onset", "duration") and 1 < n_levels < min(len(cells), _MOST_LIKELY_LEVELS + 1):
-            (of_numbers if all(map(table.is_numeric, cells)) else of_words).append(column)
-    return of_words + of_numbers
+            is_of_numbers[column] = all(map(table.is_numeric, cells))
+    return sorted(is_of_numbers, key=lambda column: is_of_numbers[column])
 
 
 def _names_in(table: Table, column: str) -> list[Cell]:

@@ -96,11 +96,8 @@ class Table:
 
     @cached_property
     def _has_decimal_commas(self) -> bool:
-        for column in self.columns.values():
-            for cell in column:
-                if cell and "," in cell and _COMMA_NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell):
-                    return True
-        return False
+        with_comma = (cell for column in self.columns.values() for cell in column if cell and "," in cell)
+        return any(_COMMA_NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell) for cell in with_comma)
 
     def number(self, cell: str) -> float | None:
         """The number that a cell of this table spells, if any."""
@@ -192,11 +189,8 @@ def _split(lines: list[str], separator: str, path: Path) -> list[tuple[int, list
         raise InputError(
             f"{path}: a quotation mark is not closed. Close it, or save the table tab-separated."
         )
-    rows = []
-    for number, line in enumerate(lines):
-        cells = [re.sub(r'^\s*"(.*)"\s*$', r"\1", cell) for cell in line.split("\t")]
-        rows.append((number, cells))
-    return rows
+    unquoted = [[re.sub(r'^\s*"(.*)"\s*$', r"\1", cell) for cell in line.split("\t")] for line in lines]
+    return list(enumerate(unquoted))
 
 
 @lru_cache(maxsize=4096)
@@ -267,13 +261,10 @@ def read_table(path: Path, header: Sequence[str] | None = None) -> Table:
         row = list(map(str.strip, raw_cells))
         if any(row):
             rows.append((first + offset + 1, row))
-    if header is not None:
-        names = list(header)
-    elif rows:
+    names = list(header or ())
+    if header is None and rows:
         _, first_row = rows.pop(0)
         names = _column_names(first_row)
-    else:
-        names = []
     limits.check(
         len(names), limits.TABLE_COLUMNS, f"{path}: columns", "Check that the table is not transposed."
     )
