@@ -22,11 +22,9 @@ def _check(arguments: argparse.Namespace) -> None:
     if arguments.aggregate and not (arguments.atlas or arguments.model):
         raise InputError("--aggregate needs regions. Add --atlas FILE.")
     for pattern in (*(arguments.ignore or ()), *(arguments.force_index or ())):
-        is_regex = pattern.startswith("/") and pattern.endswith("/")
-        if not is_regex:
-            continue
         try:
-            re.compile(pattern)
+            if pattern.startswith("/") and pattern.endswith("/"):
+                re.compile(pattern)
         except re.error as error:
             raise InputError(
                 f"'{pattern}' is no regular expression ({error}). Mend it, or give a path."

@@ -81,12 +81,13 @@ def _check_random_term(node: Node) -> None:
 
 
 def _check_node(model: Model, node: Node, problems: Problems) -> None:
+    def refuse(key: str, problem: str) -> None:
+        problems.add(f"{model.place(node, key)}: {problem}")
+
     for key in _misplaced(node):
-        problems.add(
-            f"{model.place(node, 'Model')}: {key} has no meaning at the {node.Level} level. Remove it."
-        )
+        refuse("Model", f"{key} has no meaning at the {node.Level} level. Remove it.")
     if not node.Model.X and not node.Model.Formula:
-        problems.add(f"{model.place(node, 'Model')}: has neither X nor Formula. Name the design's columns.")
+        refuse("Model", "has neither X nor Formula. Name the design's columns.")
     for number, instruction in enumerate(node.instructions):
         with problems.gather(model.place(node, f"Transformations.Instructions[{number}]")):
             transformations.prepare(instruction, timed=node.Level == "Run")
@@ -96,10 +97,8 @@ def _check_node(model: Model, node: Node, problems: Problems) -> None:
     f_tests = [contrast.Name for contrast in node.Contrasts if contrast.Test == "F"]
     for name in node.own.JointContrasts:
         if name not in f_tests:
-            problems.add(
-                f"{model.place(node, 'Model.Software.bidslin.JointContrasts')}: '{name}' is none of the "
-                f"node's F contrasts. {nearest(name, f_tests)}"
-            )
+            problem = f"'{name}' is none of the node's F contrasts. {nearest(name, f_tests)}"
+            refuse("Model.Software.bidslin.JointContrasts", problem)
     with problems.gather(model.place(node, "Model.HRF")):
         if node.Model.HRF:
             response_basis(node.Model.HRF.Model, 1.0, snake_keys(node.Model.HRF.Parameters))
@@ -107,17 +106,11 @@ def _check_node(model: Model, node: Node, problems: Problems) -> None:
         analysis_named(node.own.Analysis).read_options(snake_keys(node.own.AnalysisOptions))
     options = node.Model.Options
     if options.Aggregate != "none" and not (options.Mask or node.own.Atlas):
-        problems.add(
-            f"{model.place(node, 'Model.Options')}: Aggregate needs regions. Give --atlas, or Options.Mask."
-        )
-    high_pass = options.HighPassFilterCutoffHz or 0
-    low_pass = options.LowPassFilterCutoffHz or float("inf")
-    if high_pass >= low_pass:
-        problems.add(
-            f"{model.place(node, 'Model.Options')}: the high-pass must lie below the low-pass cut-off."
-        )
+        refuse("Model.Options", "Aggregate needs regions. Give --atlas, or Options.Mask.")
+    if (options.HighPassFilterCutoffHz or 0) >= (options.LowPassFilterCutoffHz or float("inf")):
+        refuse("Model.Options", "the high-pass must lie below the low-pass cut-off.")
     if repeated := _repeated(contrast.Name for contrast in node.Contrasts):
-        problems.add(f"{model.place(node, 'Contrasts')}: the name '{repeated[0]}' is used twice. Rename one.")
+        refuse("Contrasts", f"the name '{repeated[0]}' is used twice. Rename one.")
 
 
 def check_model(spec: StatsModel, origin: str | None) -> Model:

@@ -33,20 +33,13 @@ def _model_matrix(formula: Formula, data: Mapping[str, Any], n_rows: int) -> dic
     """formulaic's columns. It knows the factors by number, so that any text may be a name or a level."""
     if formula.terms == ((),):  # pandas and formulaic are slow to import, and slow to make a column of ones
         return {"Intercept": np.ones(n_rows)}
+    import formulaic
     import pandas as pd
-    from formulaic import Formula as Parsed
-    from formulaic.parser.types import Factor as ParsedFactor
-    from formulaic.parser.types import Term
 
     numbered = {text: f"f{number}" for number, text in enumerate(data)}
-    terms = []
-    for term in formula.terms:
-        if term:
-            terms.append(Term([ParsedFactor(numbered[factor.text], eval_method="lookup") for factor in term]))
-        else:
-            terms.append(Term([ParsedFactor("1", eval_method="literal")]))
+    terms = [":".join(numbered[factor.text] for factor in term) or "1" for term in formula.terms]
     table = pd.DataFrame({numbered[text]: values for text, values in data.items()}, index=range(n_rows))
-    matrix = Parsed(terms).get_model_matrix(table, context={})
+    matrix = formulaic.Formula(terms).get_model_matrix(table, context={})
     return {name: matrix[name].to_numpy(float) for name in matrix.columns}
 
 

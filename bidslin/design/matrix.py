@@ -178,13 +178,9 @@ def as_sum(weights: Mapping[str, float]) -> str:
     """Write a row of weights as a sum, such as `face - 0.5 house`."""
     terms = []
     for name, weight in weights.items():
-        if not weight:
-            continue
-        sign = "-" if weight < 0 else "+"
-        if abs(weight) == 1:
-            terms.append(f"{sign} {name}")
-        else:
-            terms.append(f"{sign} {abs(weight):.4g} {name}")
+        if weight:
+            size = "" if abs(weight) == 1 else f"{abs(weight):.4g} "
+            terms.append(f"{'-' if weight < 0 else '+'} {size}{name}")
     return " ".join(terms).removeprefix("+ ")
 
 
@@ -220,15 +216,12 @@ def replace_variables(
             raise InputError(
                 f"{place}: '{name}' is not in X or the Formula, so replacing it would do nothing."
             )
+        is_numbers = isinstance(value, list) and all(isinstance(item, int | float) for item in value)
         if isinstance(value, str) and not is_glob(value):
             variables.delete(name)
             if variables.find([value], place):
                 variables[name] = variables[value]
-        elif (
-            isinstance(value, list)
-            and len(value) == n_rows
-            and all(isinstance(item, int | float) for item in value)
-        ):
+        elif is_numbers and len(value) == n_rows:
             variables[name] = make(np.array(value, dtype=float))
         else:
             raise InputError(

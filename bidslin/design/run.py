@@ -1,9 +1,10 @@
 """The design of one run, and of several fitted together."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -99,10 +100,7 @@ class RunDesigner:
                 raise InputError(
                     f"{place}: '{name}' is not in X or the Formula. Add it there, or remove it here."
                 )
-        afterwards: list[str] = []
-        for name in names:
-            afterwards.extend(self.variables.bases.get(name, [name]))
-        return afterwards
+        return [column for name in names for column in self.variables.bases.get(name, [name])]
 
     def _of_formula(self, formula: Formula, present: list[str]) -> dict[str, Column]:
         columns: dict[str, Column] = {}
@@ -133,10 +131,7 @@ class RunDesigner:
     def modelled(self) -> dict[str, Column]:
         """The columns that X or the Formula names."""
         model, starts = self.node.Model, self.timing.starts
-
-        def per_volume(values: Array) -> Variable:
-            return Variable.sampled(values, starts, self.timing.repetition_time)
-
+        per_volume = partial(Variable.sampled, starts=starts, spacing=self.timing.repetition_time)
         transformations.apply(self.node.instructions, self.variables, self.place)
         replace_variables(self.node, self.variables, len(starts), per_volume, self.place("Model.Options"))
         if model.Formula:
@@ -179,9 +174,7 @@ class RunDesigner:
 
     def finish(self, columns: dict[str, Column]) -> Design:
         """Add confounds, filters and an intercept, and drop the columns that are empty in this run."""
-        columns = dict(columns)
-        for name, column in self.nuisance().items():
-            columns.setdefault(name, column)
+        columns = columns | {name: column for name, column in self.nuisance().items() if name not in columns}
         columns |= self.filters.columns(columns)
         if INTERCEPT in columns:
             columns[INTERCEPT] = columns.pop(INTERCEPT)  # It goes last.
@@ -214,17 +207,14 @@ def join_runs(designs: Sequence[Design], names: Sequence[str], shared: Collectio
     lengths = [len(design.matrix) for design in designs]
     starts = np.cumsum([0, *lengths])
     of_runs: dict[str, list[Column]] = {}
-    values: dict[str, Array] = {}
+    values: dict[str, Array] = defaultdict(lambda: np.zeros(starts[-1]))
     bases: dict[str, Mapping[str, float]] = {}
     empty: set[str] = set()
     for design, run, start, length in zip(designs, names, starts, lengths):
         for name, column in design.columns.items():
             key = name if column.role == "task" or name in shared else f"{name}_{run}"
-            if key not in values:
-                values[key] = np.zeros(starts[-1])
-                of_runs[key] = []
             values[key][start : start + length] = column.values
-            of_runs[key].append(column)
+            of_runs.setdefault(key, []).append(column)
         bases.update(design.bases)
         empty.update(design.empty)
     columns = {}

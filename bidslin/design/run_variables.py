@@ -1,11 +1,12 @@
 """The variables of one run: its events, confounds and physiological recordings."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 from bidslin.dataset.runs.run import Run
-from bidslin.dataset.runs.timing import Timing, number
+from bidslin.dataset.runs.timing import Metadata, Timing, number
 from bidslin.dataset.tables.confounds import Confounds
 from bidslin.dataset.tables.reader import Table, read_table
 from bidslin.design.variables import Usage, Variable, VariableLookup, Variables
@@ -43,24 +44,22 @@ def _confounds(confounds: Confounds, timing: Timing) -> VariableLookup:
 
 def _recordings(run: Run) -> VariableLookup:
     @cache
-    def columns() -> dict[str, tuple[int, list[str]]]:
-        """For each column's name, the index of its recording and all of that recording's columns."""
+    def columns() -> dict[str, tuple[Path, Metadata]]:
+        """The recording that holds each column."""
         found = {}
-        for index, (_, metadata) in enumerate(run.recordings()):
-            names = metadata["Columns"][0] if "Columns" in metadata else []
-            for name in names:
-                found[str(name)] = (index, names)
+        for path, metadata in run.recordings():
+            for name in metadata["Columns"][0] if "Columns" in metadata else []:
+                found[str(name)] = (path, metadata)
         return found
 
     def get(name: str) -> Variable | None:
         if name not in columns():
             return None
-        index, names = columns()[name]
-        path, metadata = run.recordings()[index]
+        path, metadata = columns()[name]
         rate, start = number(metadata, "SamplingFrequency"), number(metadata, "StartTime")
         if not rate or rate < 0 or start is None:
             raise InputError(f"{path}: its sidecar needs SamplingFrequency and StartTime. Add them.")
-        values = read_table(path, names).numbers(name)
+        values = read_table(path, metadata["Columns"][0]).numbers(name)
         if not len(values):
             raise InputError(f"{path}: is empty. Fetch or make the file again.")
         return Variable.sampled(values, start + np.arange(len(values)) / rate, 1 / rate)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bidslin import limits
-from bidslin.dataset.entities import natural
+from bidslin.dataset.entities import group_by, natural
 from bidslin.errors import InputError
 from bidslin.model.names import level_name
 from bidslin.stats.blocks import Array
@@ -70,11 +70,9 @@ class Variable:
 
     @cached_property
     def _rows_by_level(self) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {}
-        for row, value in enumerate(self.values.tolist()):
-            if value is not None:
-                found.setdefault(level_name(value), []).append(row)
-        return found
+        values = self.values.tolist()
+        rows = [row for row, value in enumerate(values) if value is not None]
+        return group_by(rows, lambda row: level_name(values[row]))
 
     def is_level(self, level: str) -> Array:
         """A mask of the rows that have this level."""

@@ -175,11 +175,8 @@ class Variables:
 
     def names(self, everything: bool = False) -> list[str]:
         """The names that globs see, or with `everything` the unlisted ones too."""
-        names: list[str] = []
-        for lookup in self._lookups:
-            if lookup.listed or everything:
-                names.extend(lookup.names())
-        names.extend(self._made)
+        lookups = [lookup for lookup in self._lookups if lookup.listed or everything]
+        names = [name for lookup in lookups for name in lookup.names()] + list(self._made)
         hidden = self._deleted if everything else self._deleted | self._unlisted
         return [name for name in dict.fromkeys(names) if name not in hidden]
 

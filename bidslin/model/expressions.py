@@ -12,7 +12,6 @@ import numpy as np
 from bidslin import limits
 from bidslin.errors import InputError
 from bidslin.model.names import level_name
-from bidslin.model.spellings import without_zero_decimals
 from bidslin.stats.blocks import Array
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -32,6 +31,7 @@ _ORDERINGS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+_EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "I": lambda x: x,
     "abs": np.abs,
@@ -44,25 +44,8 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "scale": lambda x: (x - np.nanmean(x)) / np.nanstd(x, ddof=1),
     "standardize": lambda x: (x - np.nanmean(x)) / np.nanstd(x),
 }
-_ALLOWED_SYNTAX = (
-    ast.BoolOp,
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.Compare,
-    ast.List,
-    ast.Tuple,
-    ast.Load,
-    ast.And,
-    ast.Or,
-    ast.Not,
-    ast.Invert,
-    ast.Eq,
-    ast.NotEq,
-    ast.In,
-    ast.NotIn,
-    *_ARITHMETIC,
-    *_ORDERINGS,
-)
+_ALLOWED_NODES = (ast.BoolOp, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Load)
+_ALLOWED_OPERATORS = (ast.boolop, ast.unaryop, *_ARITHMETIC, *_ORDERINGS, *_EQUALITIES)
 
 
 def is_missing(value: Any) -> bool:
@@ -95,19 +78,6 @@ def _contains(column: Array, pattern: str) -> Array:
     return _text_test(lambda text, part: re.search(part, text) is not None, column, pattern)
 
 
-# The methods of a pandas column that queries commonly call, and how many arguments each takes.
-_METHODS: dict[str, tuple[Callable[..., Array], int]] = {
-    "isna": (_missing, 0),
-    "isnull": (_missing, 0),
-    "notna": (lambda column: ~_missing(column), 0),
-    "notnull": (lambda column: ~_missing(column), 0),
-    "between": (_between, 2),
-    "str.startswith": (partial(_text_test, str.startswith), 1),
-    "str.endswith": (partial(_text_test, str.endswith), 1),
-    "str.contains": (_contains, 1),
-}
-
-
 def _dotted(node: ast.AST) -> str | None:
     """The name that a node spells, such as `trial_type.face`, or None if it is no allowed name."""
     if isinstance(node, ast.Attribute) and not node.attr.startswith("_") and (start := _dotted(node.value)):
@@ -122,10 +92,10 @@ def _is_text(value: Any) -> bool:
 
 
 def _as_level(value: Any) -> str | None:
+    """A value as a level's name, in which the text `1.0` is `1` too."""
     if is_missing(value):
         return None
-    name = level_name(value)
-    return without_zero_decimals(name) if re.fullmatch(r"-?\d+\.0", name) else name
+    return re.sub(r"\A(-?\d+)\.0\Z", r"\1", level_name(value))
 
 
 def _same_level(left: Any, right: Any) -> bool:
@@ -143,17 +113,36 @@ def _equal(left: Any, right: Any) -> Any:
     return np.asarray(np.frompyfunc(_same_level, 2, 1)(left, right), bool)
 
 
-def _method_call(node: ast.AST) -> tuple[str, list[ast.expr]] | None:
+def _is_in(column: Any, options: Any) -> Any:
+    """Whether each value equals the one option, or any in a list of them."""
+    if not isinstance(options, list):
+        options = [options]
+    return reduce(np.logical_or, [_equal(column, option) for option in options], np.False_)
+
+
+# The methods of a pandas column that queries commonly call, and how many arguments each takes.
+_METHODS: dict[str, tuple[Callable[..., Array], int]] = {
+    "isin": (_is_in, 1),
+    "isna": (_missing, 0),
+    "isnull": (_missing, 0),
+    "notna": (lambda column: ~_missing(column), 0),
+    "notnull": (lambda column: ~_missing(column), 0),
+    "between": (_between, 2),
+    "str.startswith": (partial(_text_test, str.startswith), 1),
+    "str.endswith": (partial(_text_test, str.endswith), 1),
+    "str.contains": (_contains, 1),
+}
+
+
+def _method_call(node: ast.AST) -> tuple[Callable[..., Array], list[ast.expr]] | None:
     """For a call such as `kind.isin([1, 2])`: the method, and its column followed by its arguments."""
     if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Attribute) or node.keywords:
         return None
     method, column = node.func.attr, node.func.value
     if isinstance(column, ast.Attribute) and column.attr == "str":
         method, column = f"str.{method}", column.value
-    is_known = method in _METHODS and len(node.args) == _METHODS[method][1]
-    if is_known or (method == "isin" and len(node.args) == 1):
-        return method, [column, *node.args]
-    return None
+    function, n_arguments = _METHODS.get(method, (None, 0))
+    return (function, [column, *node.args]) if function and len(node.args) == n_arguments else None
 
 
 class Expression:
@@ -215,11 +204,11 @@ class Expression:
             return self._check(node.args[0])
         if call := _method_call(node):
             return [name for operand in call[1] for name in self._check(operand)]
-        if isinstance(node, _ALLOWED_SYNTAX):
+        if isinstance(node, _ALLOWED_NODES + _ALLOWED_OPERATORS):
             return [name for child in ast.iter_child_nodes(node) for name in self._check(child)]
         raise InputError(
             f"'{self.text}' is refused. Only names, numbers, quoted text, arithmetic, comparisons and "
-            f"{', '.join([*_FUNCTIONS, 'isin', *_METHODS])} are allowed; a model cannot run code."
+            f"{', '.join([*_FUNCTIONS, *_METHODS])} are allowed; a model cannot run code."
         )
 
     def evaluate(self, columns: Mapping[str, Array]) -> Any:
@@ -243,9 +232,7 @@ class Expression:
             return columns[name]
         if call := _method_call(node):
             method, operands = call
-            if method == "isin":
-                return self._compare(operands[0], ast.In(), operands[1], columns)
-            return _METHODS[method][0](*(self._value(operand, columns) for operand in operands))
+            return method(*(self._value(operand, columns) for operand in operands))
         match node:
             case ast.Constant(value=value):
                 return value if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]
@@ -265,18 +252,11 @@ class Expression:
         assert isinstance(node, ast.Compare)
         # A chain such as a < b < c holds where each of its links does.
         sides = [node.left, *node.comparators]
-        links = []
-        for left, relation, right in zip(sides, node.ops, sides[1:]):
-            links.append(self._compare(left, relation, right, columns))
+        links = [self._compare(*link, columns) for link in zip(sides, node.ops, sides[1:])]
         return reduce(operator.and_, links)
 
     def _compare(self, left: ast.AST, op: ast.AST, right: ast.AST, columns: Mapping[str, Array]) -> Any:
         if type(op) in _ORDERINGS:
             return _ORDERINGS[type(op)](self._number(left, columns), self._number(right, columns))
-        value = self._value(left, columns)
-        options = self._value(right, columns)
-        if not isinstance(options, list):
-            options = [options]
-        matches = [_equal(value, option) for option in options]
-        found = reduce(np.logical_or, matches, np.False_)
+        found = _is_in(self._value(left, columns), self._value(right, columns))
         return ~found if isinstance(op, ast.NotEq | ast.NotIn) else found

@@ -42,10 +42,7 @@ class Formula:
     @property
     def names(self) -> list[str]:
         """The variables that the formula uses, in order of appearance."""
-        names: list[str] = []
-        for term in self.terms:
-            for factor in term:
-                names.extend(factor.names)
+        names = [name for term in self.terms for factor in term for name in factor.names]
         return list(dict.fromkeys(names))
 
 
@@ -90,9 +87,7 @@ def parse_formula(text: str) -> Formula:
     try:
         # Whatever stands left of the tilde is the image.
         terms = formulaic.Formula(re.sub(r"^[\w\s.]*~", "", fixed))
-        parsed = []
-        for term in terms:
-            parsed.append([factor for factor in term.factors if factor.expr != "1"])
+        parsed = [[factor for factor in term.factors if factor.expr != "1"] for term in terms]
     except Exception as error:  # formulaic's parser raises many kinds
         reason = (str(error).splitlines() or [""])[0]
         raise InputError(

@@ -66,6 +66,7 @@ _ONE_OR_MORE = BeforeValidator(_listed)
 Strings = Annotated[list[str], _ONE_OR_MORE]
 VariableNames = Annotated[list[Annotated[str, BeforeValidator(_variable)]], _ONE_OR_MORE]
 TestName = Annotated[Literal["t", "F", "pass"], _one_of("t", "F", "pass")]
+AnalysisName = Annotated[str, BeforeValidator(lambda value: _spelled_as(value, analysis_names()))]
 Identifier = Annotated[str, Field(min_length=1, max_length=200)]
 
 
@@ -104,10 +105,6 @@ class StrictObject(BaseModel):
         return {key: value for key, value in data.items() if value is not None}
 
 
-def _choose_analysis(value: Any) -> str:
-    return _spelled_as(value, analysis_names())
-
-
 def _field_of(declared: Option) -> tuple[Any, Any]:
     """The type and the default of an option's key."""
     if declared.is_list:
@@ -125,7 +122,7 @@ def _field_of(declared: Option) -> tuple[Any, Any]:
 
 def _option_fields() -> dict[str, Any]:
     fields: dict[str, Any] = {
-        "Analysis": (Annotated[str, BeforeValidator(_choose_analysis)], DEFAULT_ANALYSIS),
+        "Analysis": (AnalysisName, DEFAULT_ANALYSIS),
         "AnalysisOptions": (dict[str, Any], {}),
         "JointContrasts": (Strings, []),
         "GroupName": (Annotated[str, Field(pattern=GROUP_NAME)] | None, None),

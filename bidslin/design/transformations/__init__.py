@@ -1,6 +1,5 @@
 """pybids-transforms-v1: checking instructions, and applying them to a collection of variables."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, get_args, get_origin
@@ -46,15 +45,10 @@ def _argument(key: str, value: Any, annotation: Any) -> Any:
         raise InputError(f"{_title(key)} is {value!r}: {error.errors()[0]['msg']}.") from None
 
 
-def _parameters(kind: Kind) -> list[inspect.Parameter]:
-    """A transformation's own keys. Its function's first parameter takes the operands."""
-    return list(inspect.signature(kind.function).parameters.values())[1:]
-
-
 def _valid_keys(kind: Kind) -> dict[str, Any]:
     """The keys that an instruction may have, with their types. pybids allows Groupby and Dense in any."""
     valid: dict[str, Any] = {"input": list[str], "groupby": list[str], "dense": bool}
-    for parameter in _parameters(kind):
+    for parameter in kind.parameters:
         valid[parameter.name] = parameter.annotation
     if kind.outputs:
         valid |= {"output": list[str], "output_prefix": str, "output_suffix": str}
@@ -63,7 +57,7 @@ def _valid_keys(kind: Kind) -> dict[str, Any]:
 
 def _for_each_input(kind: Kind, fields: dict[str, Any]) -> list[dict[str, Any]]:
     """One instruction for each Input, if a key that takes a single value lists one for each."""
-    single = [parameter.name for parameter in _parameters(kind) if not _takes_list(parameter.annotation)]
+    single = [parameter.name for parameter in kind.parameters if not _takes_list(parameter.annotation)]
     listed = [key for key in single if isinstance(fields.get(key), list)]
     inputs = _argument("input", fields.get("input", []), list[str])
     if not listed or not inputs:
@@ -87,7 +81,7 @@ def _for_each_input(kind: Kind, fields: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _prepare_checked(kind: Kind, fields: dict[str, Any], timed: bool) -> Step:
     """Check the values of an instruction whose keys are known, and give the function that carries it out."""
-    valid, parameters = _valid_keys(kind), _parameters(kind)
+    valid, parameters = _valid_keys(kind), kind.parameters
     arguments = {key: _argument(key, value, valid[key]) for key, value in fields.items()}
     prefix, suffix = arguments.pop("output_prefix", ""), arguments.pop("output_suffix", "")
     required = ["input"]
@@ -100,10 +94,10 @@ def _prepare_checked(kind: Kind, fields: dict[str, Any], timed: bool) -> Step:
     if kind.combines and len(outputs) != 1:
         raise InputError(f"{kind.name} gives one result, which needs one name in Output.")
     dense = arguments.pop("dense", False) and timed and kind.outputs
-    if "groupby" not in [parameter.name for parameter in parameters]:
+    defaults = {parameter.name: parameter.default for parameter in parameters}
+    if "groupby" not in defaults:
         arguments.pop("groupby", None)  # Groups cannot change its result.
     if kind.check:
-        defaults = {parameter.name: parameter.default for parameter in parameters}
         kind.check(inputs, **(defaults | arguments))
 
     def carry_out(variables: Variables, place: str) -> None:

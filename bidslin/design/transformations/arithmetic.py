@@ -122,10 +122,9 @@ def threshold(
 def negate(operands: Operands) -> None:
     """Logical not: 1 where the input is 0."""
     for name, output in operands.each():
-        values = operands.variables[name].numbers(name)
-        operands.variables[output] = replace(
-            operands.variables[name], values=_truth(values == 0, values), height=1.0
-        )
+        variable = operands.variables[name]
+        values = variable.numbers(name)
+        operands.variables[output] = replace(variable, values=_truth(values == 0, values), height=1.0)
 
 
 @transformation("And", combines=True)

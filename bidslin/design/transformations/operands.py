@@ -1,5 +1,6 @@
 """What every transformation shares: finding its inputs and naming its outputs."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -26,6 +27,7 @@ class Kind:
 
     name: str
     function: Callable[..., None]
+    parameters: list[inspect.Parameter]
     outputs: bool = True
     needs_output: bool = False
     combines: bool = False
@@ -43,7 +45,8 @@ def transformation(name: str, **traits: Any) -> Callable[[Function], Function]:
     """
 
     def register(function: Function) -> Function:
-        REGISTERED[name.lower()] = Kind(name, function, **traits)
+        _, *parameters = inspect.signature(function).parameters.values()
+        REGISTERED[name.lower()] = Kind(name, function, parameters, **traits)
         return function
 
     return register

@@ -90,8 +90,14 @@ def drop_missing(operands: Operands) -> None:
         operands.variables[output] = _kept(operands, variable, ~variable.missing)
 
 
-def _name_reference(variables: Variables, name: str, levels: list[str]) -> None:
-    """Say which level became the reference, since no RefLevel chose it."""
+def _reference(variables: Variables, name: str, levels: list[str], ref_level: str | float | None) -> str:
+    """The level that RefLevel names, or else the first, with a note that says so."""
+    if ref_level is not None:
+        wanted = level_name(ref_level)
+        for spelling in (wanted, without_zero_decimals(wanted)):
+            if spelling in levels:
+                return spelling
+        raise InputError(f"'{name}' has no level '{wanted}'. {nearest(wanted, levels)}")
     remedy = "Give RefLevel to choose."
     variables.usage.settle(f"the reference level of '{name}'", f"'{levels[0]}'", remedy, variables.notes)
     if variables[name].is_text and levels[0] != min(levels):
@@ -101,6 +107,7 @@ def _name_reference(variables: Variables, name: str, levels: list[str]) -> None:
         )
     else:
         variables.notes.tell(f"the reference level of '{name}' is '{levels[0]}'")
+    return levels[0]
 
 
 @transformation("Factor")
@@ -111,36 +118,27 @@ def factor(
     sep: str = ".",
 ) -> None:
     """Make an indicator variable for each level of each input."""
+    variables = operands.variables
     if ref_level is not None and constraint == "none":
-        operands.variables.notes.tell(
-            f"Factor leaves out its RefLevel '{level_name(ref_level)}', as pybids does"
-        )
+        variables.notes.tell(f"Factor leaves out its RefLevel '{level_name(ref_level)}', as pybids does")
         constraint = "drop_one"
     for name, output in operands.each():
-        variable = operands.variables[name]
-        levels = variable.levels if constraint == "none" else operands.variables.levels_of(name)
+        variable = variables[name]
+        levels = variable.levels if constraint == "none" else variables.levels_of(name)
         variable.check_pieces(name, len(variable.levels))
         reference = None
         if constraint != "none" and len(levels) > 1:
-            reference = levels[0] if ref_level is None else level_name(ref_level)
-            if reference not in levels and without_zero_decimals(reference) in levels:
-                reference = without_zero_decimals(reference)
-            if reference not in levels:
-                raise InputError(f"'{name}' has no level '{reference}'. {nearest(reference, levels)}")
-            operands.variables.delete(f"{output}{sep}{reference}")
-            if ref_level is None:
-                _name_reference(operands.variables, name, levels)
+            reference = _reference(variables, name, levels, ref_level)
+            variables.delete(f"{output}{sep}{reference}")
         for level in variable.levels:
             if level == reference:
                 continue
-            indicator = operands.variables.indicator(variable, level)
+            values = variables.indicator(variable, level).values
             if reference is not None and constraint == "mean_zero":
-                indicator = indicator.holding(
-                    indicator.values - variable.is_level(reference) / (len(levels) - 1)
-                )
-            operands.variables[f"{output}{sep}{level}"] = indicator
-            operands.variables.indicators.add(f"{output}{sep}{level}")
-        operands.variables.unlist(name)
+                values -= variable.is_level(reference) / (len(levels) - 1)
+            variables[f"{output}{sep}{level}"] = variable.holding(values)
+            variables.indicators.add(f"{output}{sep}{level}")
+        variables.unlist(name)
 
 
 def _query(inputs: list[str], query: str, by: list[str] | None) -> Expression:

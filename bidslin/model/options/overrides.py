@@ -1,10 +1,11 @@
 """Writing options into a model, as their declarations say. An option that would change nothing is refused."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bidslin.errors import Problems
+from bidslin.errors import InputError, Problems
 from bidslin.model.loading import Model
 from bidslin.model.options.building import HIGH_PASS_SECONDS
 from bidslin.model.schema import Node
@@ -16,52 +17,44 @@ from bidslin.settings.rules import PERMUTED, Site
 from bidslin.settings.saved import IMAGE_SOURCES, OF_THE_GROUP, as_fields
 
 
-def _refuse_options(settings: Settings, analysis: Analysis, problems: Problems) -> None:
+def _option_conflicts(settings: Settings, analysis: Analysis) -> Iterator[str]:
     for name, declared in settings.given().items():
         # A saved model that is continued takes a new group model; a file that is given does not.
         is_added_to_saved = "model" in settings.inherited and declared.role is Role.GROUP
         if settings.model and declared.builds_model and not is_added_to_saved:
-            problems.add(
-                f"{flag(name)} builds a model, so it cannot go with --model. Put it in the model file."
-            )
+            yield f"{flag(name)} builds a model, so it cannot go with --model. Put it in the model file."
         if name in analysis.ignores or declared.topic in analysis.ignores:
-            problems.add(f"{flag(name)} has no effect on the {analysis.name} analysis. Drop it.")
+            yield f"{flag(name)} has no effect on the {analysis.name} analysis. Drop it."
         if settings.from_maps and declared.needs_series:
-            problems.add(f"{flag(name)} acts on time series, and --from-maps reads none. Drop it.")
+            yield f"{flag(name)} acts on time series, and --from-maps reads none. Drop it."
     for option_name, option in analysis.declared.items():
         for name in option.replaces:
             if settings.analysis_options.get(option_name) and name in settings.given():
-                problems.add(f"{flag(name)} has no effect with {flag(option_name)}. Drop it.")
+                yield f"{flag(name)} has no effect with {flag(option_name)}. Drop it."
     if settings.drift_model and settings.high_pass == 0:
-        problems.add("--drift-model has no effect with --high-pass 0. Drop one.")
-
-
-def _refuse_sources(settings: Settings, analysis: Analysis, problems: Problems) -> None:
+        yield "--drift-model has no effect with --high-pass 0. Drop one."
     sources = [flag(name) for name in IMAGE_SOURCES if getattr(settings, name)]
     if len(sources) > 1:
-        problems.add(f"{' and '.join(sources)} each say which images to start from. Give just one.")
+        yield f"{' and '.join(sources)} each say which images to start from. Give just one."
     if settings.realign and analysis.reads_movies:
-        problems.add(f"--realign is for fMRI, not for the {analysis.name} analysis. Drop it.")
+        yield f"--realign is for fMRI, not for the {analysis.name} analysis. Drop it."
 
 
-def _refuse_level(settings: Settings, analysis: Analysis, problems: Problems) -> None:
+def _level_conflicts(settings: Settings, analysis: Analysis) -> Iterator[str]:
     if settings.level == "dataset" and not (analysis.combines_runs or analysis.pooling):
-        problems.add(f"the {analysis.name} analysis has no group level. Run it at the participant level.")
+        yield f"the {analysis.name} analysis has no group level. Run it at the participant level."
     if settings.level == "session" and analysis.pooling:
-        problems.add(f"the {analysis.name} analysis has no session level. Run it at the participant level.")
+        yield f"the {analysis.name} analysis has no session level. Run it at the participant level."
     if settings.group_name and settings.level != "dataset":
-        problems.add("--group-name names a group analysis. Ask for the group level, or drop it.")
+        yield "--group-name names a group analysis. Ask for the group level, or drop it."
     if settings.from_maps and settings.level == "run":
-        problems.add("--from-maps starts above the run level. Ask for participant or group.")
+        yield "--from-maps starts above the run level. Ask for participant or group."
 
 
 def refuse_conflicts(settings: Settings, analysis: Analysis) -> None:
     """Refuse options that cannot go with each other, with the analysis or with the level."""
-    problems = Problems()
-    _refuse_options(settings, analysis, problems)
-    _refuse_sources(settings, analysis, problems)
-    _refuse_level(settings, analysis, problems)
-    problems.check()
+    if problems := [*_option_conflicts(settings, analysis), *_level_conflicts(settings, analysis)]:
+        raise InputError(*problems)
 
 
 def _below_group(settings: Settings) -> Settings:
@@ -75,9 +68,12 @@ def _below_group(settings: Settings) -> Settings:
     return replace(settings, **(unset | as_fields(settings.for_subjects)))
 
 
-def _site(model: Model, node: Node, settings: Settings, values: dict[str, Any]) -> Site:
-    """Describe a node for the rules that say where an option applies."""
-    return Site(
+def _write_options(model: Model, node: Node, settings: Settings, content: dict[str, Any]) -> set[str]:
+    """Write the options that apply into the node's JSON `content`, and give their names."""
+    values = dict(node.own)
+    written: dict[str, Any] = {}
+    applied = set()
+    site = Site(
         level=node.Level,
         is_glm=node.Model.Type == "glm",
         infers=model.infers(node),
@@ -87,14 +83,6 @@ def _site(model: Model, node: Node, settings: Settings, values: dict[str, Any]) 
         draws_at_random=analysis_named(settings.analysis or node.own.Analysis).draws_at_random,
         values=values,
     )
-
-
-def _write_options(model: Model, node: Node, settings: Settings, content: dict[str, Any]) -> set[str]:
-    """Write the options that apply into the node's JSON `content`, and give their names."""
-    values = dict(node.own)
-    written: dict[str, Any] = {}
-    applied = set()
-    site = _site(model, node, settings, values)
     for name, declared in settings.given().items():
         value = getattr(settings, name)
         if not (declared.key and declared.rule and declared.rule.holds(site, value)):

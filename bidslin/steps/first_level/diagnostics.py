@@ -95,9 +95,8 @@ class _PeakFits:
         errors = time_courses.standard_errors(
             weights, residuals, self._fitted.noise.basis.dof, runs[0].timing.repetition_time
         )
-        numbers = np.array([times, weights @ (fit + residuals), errors, weights @ fit]).T
         rows = []
-        for values in numbers:
+        for values in zip(times, weights @ (fit + residuals), errors, weights @ fit):
             row: dict[str, Any] = {"condition": condition, "locked_to": locked_to, "count": len(chosen)}
             for name, value in zip(("time", "data", "standard_error", "fit"), values):
                 row[name] = float(f"{value:.4g}")
