@@ -2,13 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 Entities = Mapping[str, str]
+Key = TypeVar("Key")
+Member = TypeVar("Member")
 
 _SHORT = {
     "subject": "sub",
@@ -23,6 +25,7 @@ _SHORT = {
     "hemisphere": "hemi",
 }
 ACQUISITION = ("sub", "ses", "sample", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk")
+_LONG = {key: name for name, key in _SHORT.items() if key in ACQUISITION}
 # Images that differ in one of these do not have the same elements, and never meet in a fit.
 GEOMETRY = ("hemi", "space", "cohort", "res", "den", "atlas")
 KNOWN = (*_SHORT, *ACQUISITION, *GEOMETRY, "desc")
@@ -50,11 +53,7 @@ def short(name: str) -> str:
 
 def long(key: str) -> str:
     """`sub` -> `subject`: the key as pybids and Stats Models spell it."""
-    if key in ACQUISITION:
-        for name, short_name in _SHORT.items():
-            if short_name == key:
-                return name
-    return key
+    return _LONG.get(key, key)
 
 
 def parse_entities(stem: str) -> dict[str, str]:
@@ -89,6 +88,14 @@ def same(key: str, first: str | None, second: str | None) -> bool:
 def key_of(entities: Entities, keys: Iterable[str]) -> tuple[str | None, ...]:
     """The values of these entities, as a key to group by. Absent is a value like any other."""
     return tuple(comparable(key, entities.get(key)) for key in keys)
+
+
+def group_by(members: Iterable[Member], key: Callable[[Member], Key]) -> dict[Key, list[Member]]:
+    """The members by their key, all in order of appearance."""
+    groups: dict[Key, list[Member]] = {}
+    for member in members:
+        groups.setdefault(key(member), []).append(member)
+    return groups
 
 
 def covers(general: Entities, specific: Entities, ignoring: Iterable[str] = ()) -> bool:

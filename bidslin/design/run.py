@@ -1,19 +1,20 @@
 """The design of one run, and of several fitted together."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from bidslin.dataset.runs.timing import Timing
 from bidslin.dataset.tables.confounds import DEFAULT, STRATEGIES, Confounds, confound_kind, is_strategy
 from bidslin.design import transformations
-from bidslin.design.derivatives import leave_out_unnamed_derivatives
 from bidslin.design.events import Events
 from bidslin.design.filters import Filters, takes_compcor_cosines
 from bidslin.design.formula import formula_columns
+from bidslin.design.hrf_derivatives import leave_out_unnamed_derivatives
 from bidslin.design.joint import Curves
 from bidslin.design.matrix import Column, Design, replace_variables
 from bidslin.design.transformations.timing import convolve_variable
@@ -99,10 +100,7 @@ class RunDesigner:
                 raise InputError(
                     f"{place}: '{name}' is not in X or the Formula. Add it there, or remove it here."
                 )
-        afterwards: list[str] = []
-        for name in names:
-            afterwards.extend(self.variables.bases.get(name, [name]))
-        return afterwards
+        return [column for name in names for column in self.variables.bases.get(name, [name])]
 
     def _of_formula(self, formula: Formula, present: list[str]) -> dict[str, Column]:
         columns: dict[str, Column] = {}
@@ -111,9 +109,9 @@ class RunDesigner:
             names = [name for factor in term for name in factor.names]
             if len(term) == 1 and term[0].expression is None:
                 itself_or_level = re.compile(rf"{re.escape(names[0])}(\..+)?")
-                own = [name for name in present if itself_or_level.fullmatch(name)]
-                of_basis = [name for name in self.variables.bases.get(names[0], []) if name not in own]
-                columns |= self._named(own + of_basis)
+                of_term = [name for name in present if itself_or_level.fullmatch(name)]
+                of_basis = [name for name in self.variables.bases.get(names[0], []) if name not in of_term]
+                columns |= self._named(of_term + of_basis)
             elif all(self.variables.get(name) is not None for name in names):
                 products.append(term)
         if products:
@@ -133,10 +131,7 @@ class RunDesigner:
     def modelled(self) -> dict[str, Column]:
         """The columns that X or the Formula names."""
         model, starts = self.node.Model, self.timing.starts
-
-        def per_volume(values: Array) -> Variable:
-            return Variable.sampled(values, starts, self.timing.repetition_time)
-
+        per_volume = partial(Variable.sampled, starts=starts, spacing=self.timing.repetition_time)
         transformations.apply(self.node.instructions, self.variables, self.place)
         replace_variables(self.node, self.variables, len(starts), per_volume, self.place("Model.Options"))
         if model.Formula:
@@ -179,9 +174,7 @@ class RunDesigner:
 
     def finish(self, columns: dict[str, Column]) -> Design:
         """Add confounds, filters and an intercept, and drop the columns that are empty in this run."""
-        columns = dict(columns)
-        for name, column in self.nuisance().items():
-            columns.setdefault(name, column)
+        columns = columns | {name: column for name, column in self.nuisance().items() if name not in columns}
         columns |= self.filters.columns(columns)
         if INTERCEPT in columns:
             columns[INTERCEPT] = columns.pop(INTERCEPT)  # It goes last.
@@ -214,17 +207,14 @@ def join_runs(designs: Sequence[Design], names: Sequence[str], shared: Collectio
     lengths = [len(design.matrix) for design in designs]
     starts = np.cumsum([0, *lengths])
     of_runs: dict[str, list[Column]] = {}
-    values: dict[str, Array] = {}
+    values: dict[str, Array] = defaultdict(lambda: np.zeros(starts[-1]))
     bases: dict[str, Mapping[str, float]] = {}
     empty: set[str] = set()
     for design, run, start, length in zip(designs, names, starts, lengths):
         for name, column in design.columns.items():
             key = name if column.role == "task" or name in shared else f"{name}_{run}"
-            if key not in values:
-                values[key] = np.zeros(starts[-1])
-                of_runs[key] = []
             values[key][start : start + length] = column.values
-            of_runs[key].append(column)
+            of_runs.setdefault(key, []).append(column)
         bases.update(design.bases)
         empty.update(design.empty)
     columns = {}
@@ -233,21 +223,18 @@ def join_runs(designs: Sequence[Design], names: Sequence[str], shared: Collectio
         height = float(np.median([column.height for column in of_runs[name]]))
         seen = max(column.seen for column in of_runs[name])
         columns[name] = Column(values[name], of_runs[name][0].role, height, seen)
-    curves = {}
+    curves, events = {}, {}
     for name in bases:
         if members := [design.curves[name] for design in designs if name in design.curves]:
             curves[name] = Curves.mean(members)
+        by_run = {run: design.events[name] for run, design in enumerate(designs) if name in design.events}
+        if by_run:
+            events[name] = Events.joined(by_run)
     event_sizes = {}
     for name in columns:
         if sizes := [design.event_sizes[name] for design in designs if name in design.event_sizes]:
             duration, pile_up = np.median([(size.duration, size.pile_up) for size in sizes], axis=0).tolist()
             event_sizes[name] = replace(sizes[0], duration=duration, pile_up=pile_up)
-    events = {}
-    for name in bases:
-        if by_run := {
-            run: design.events[name] for run, design in enumerate(designs) if name in design.events
-        }:
-            events[name] = Events.joined(by_run)
     return Design(columns, bases, frozenset(empty), curves=curves, event_sizes=event_sizes, events=events)
 
 
