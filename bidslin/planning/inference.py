@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from bidslin.corrections import DEFAULT_CORRECTION, Correction, correction_named, corrections_that
 from bidslin.dataset.anatomy import NO_MESH
 from bidslin.dataset.entities import stem
 from bidslin.errors import InputError
@@ -13,21 +14,23 @@ from bidslin.planning.context import NodeContext
 from bidslin.planning.edges import is_terminal
 from bidslin.planning.higher_level.dependence import complete_labels
 from bidslin.planning.search_mask import check_reach, check_search_mask, may_reach, parse_search_mask
-from bidslin.settings.rules import PERMUTED
 from bidslin.tasks.plan import GroupFit, Inference, RunFit, Task, result_geometry
 
 
-def _check_permutable(fit: Any, correction: str, place: str) -> None:
+def _check_permutable(fit: Any, correction: Correction, place: str) -> None:
     subjects = {effect.entities.get("sub") for effect in getattr(fit, "inputs", ())}
     if len(subjects) < 2 or not fit.design.basis.dof:
+        others = corrections_that(lambda other: other.corrects and not other.permutes, "or")
         raise InputError(
-            f"{place}: correction '{correction}' permutes subjects, and needs more of them than the design "
-            "has columns. Use fdr or bonferroni."
+            f"{place}: correction '{correction.name}' permutes subjects, and needs more of them than the "
+            f"design has columns. Use {others}."
         )
-    if correction != "voxel" and fit.geometry.space is None:
-        remedy = "Use --correction voxel or fdr." if fit.geometry.tabular else NO_MESH
+    if correction.needs_neighbours and fit.geometry.space is None:
+        others = corrections_that(lambda other: other.permutes and not other.needs_neighbours, "or")
+        remedy = f"Use --correction {others} or {DEFAULT_CORRECTION}." if fit.geometry.tabular else NO_MESH
         raise InputError(
-            f"--correction {correction} needs to know which {fit.geometry.element}s are neighbours. {remedy}"
+            f"--correction {correction.name} needs to know which {fit.geometry.element}s are neighbours. "
+            f"{remedy}"
         )
 
 
@@ -53,8 +56,9 @@ def _blocks(context: NodeContext, fit: GroupFit) -> tuple[str, ...]:
         if context.model.origin
         else "--exchangeability"
     )
-    if own.Correction not in PERMUTED:
-        raise InputError(f"{place}: only the corrections voxel, cluster and tfce permute. Drop it.")
+    if not correction_named(own.Correction).permutes:
+        others = corrections_that(lambda other: other.permutes)
+        raise InputError(f"{place}: only the corrections {others} permute. Drop it.")
     blocks = complete_labels(context, own.Exchangeability, fit.inputs, place)
     units = fit.units or tuple(effect.entities.get("sub", "") for effect in fit.inputs)
     if len(set(zip(units, blocks))) > len(set(units)):
@@ -86,9 +90,10 @@ def inference_task(fit: Any, own: Any, place: str, **more: Any) -> Inference:
         _check_cluster_size(fit)
     if not task.atlas and _suits_default_atlas(fit) and installed_atlas():
         task = replace(task, uses_default_atlas=True)
-    if own.Correction in PERMUTED:
-        _check_permutable(fit, own.Correction, place)
-        threshold = own.ClusterThreshold if own.Correction == "cluster" else None
+    correction = correction_named(own.Correction)
+    if correction.permutes:
+        _check_permutable(fit, correction, place)
+        threshold = own.ClusterThreshold if correction.forms_clusters else None
         task = replace(task, permutations=own.Permutations, seed=own.Seed, cluster_threshold=threshold)
     return task.sealed()
 

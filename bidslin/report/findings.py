@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bidslin.corrections import Correction, correction_named
 from bidslin.dataset.entities import stem
 from bidslin.derivatives.records import Record
 from bidslin.errors import listing
@@ -18,14 +19,6 @@ from bidslin.stats.blocks import Array
 
 _MOST_CLUSTERS, _MOST_MAXIMA = 10, 3
 _TEXT_COLUMNS = ("label", "region", "structure", "input")
-_SHORT = {
-    "fdr": "FDR",
-    "bonferroni": "Bonferroni",
-    "none": "uncorrected",
-    "voxel": "voxel FWE",
-    "cluster": "cluster FWE",
-    "tfce": "TFCE FWE",
-}
 _TAILS = {"both": "two-sided", "positive": "positive effects only", "negative": "negative effects only"}
 
 
@@ -45,6 +38,11 @@ class Finding:
     def metadata(self) -> dict[str, Any]:
         """The contrast's sidecar fields, with those of its correction if there is one."""
         return dict((self.inference or self.fit).metadata(self.name))
+
+    @property
+    def correction(self) -> Correction:
+        """The correction of its inference, which it must have."""
+        return correction_named(self.metadata["Correction"])
 
     @property
     def where(self) -> str:
@@ -141,7 +139,7 @@ def _statistic(finding: Finding) -> str:
 def _threshold_z(metadata: Mapping[str, Any]) -> str | None:
     """The threshold as a condition on z, where it amounts to one."""
     z = metadata.get("ThresholdZ")
-    if "ThresholdZ" not in metadata and metadata["Correction"] not in ("cluster", "tfce"):
+    if "ThresholdZ" not in metadata and not correction_named(metadata["Correction"]).score:
         z = metadata.get("SmallestSurvivingZ")
     if z is None:
         return None
@@ -202,7 +200,7 @@ def _headline(finding: Finding) -> dict[str, Any]:
     if "NumberOfInputs" in metadata:
         row["inputs"] = metadata["NumberOfInputs"]
     if finding.inference:
-        parts = [f"{_SHORT[metadata['Correction']]} {metadata['Alpha']:g}", _threshold_z(metadata)]
+        parts = [f"{finding.correction.label} {metadata['Alpha']:g}", _threshold_z(metadata)]
         if metadata.get("Tail", "both") != "both" and not finding.is_f:
             parts.append("one-sided")
         if "MinClusterSize" in metadata:
@@ -241,7 +239,7 @@ def cluster_table(finding: Finding) -> Table:
         if "size mm3" in cluster:
             row["mm³"] = cluster["size mm3"]
         p = cluster["p corrected"]
-        p_heading = "p" if finding.metadata["Correction"] == "none" else "corrected p"
+        p_heading = "corrected p" if finding.correction.corrects else "p"
         row |= {"z": cluster["peak z"], p_heading: "< 0.0001" if p < 1e-4 else p}
         rows.append(row | _effect_cells(cluster))
         own = [maximum for maximum in maxima if maximum["cluster"] == cluster["cluster"]]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bidslin import limits
+from bidslin.corrections import CORRECTIONS, DEFAULT_CORRECTION
 from bidslin.errors import InputError, nearest
 from bidslin.settings import rules, values
 from bidslin.settings.option import Option, Role, declared_options, option
@@ -296,11 +297,11 @@ class Settings:
     )
 
     correction: str | None = _infer(
-        "voxel, cluster and tfce control the family-wise error by permutation",
-        choices=("fdr", "bonferroni", *rules.PERMUTED, "none"),
+        "; ".join(f"{name}: {correction.help}" for name, correction in CORRECTIONS.items()),
+        choices=tuple(CORRECTIONS),
         key="Correction",
         rule=rules.CORRECTED,
-        default="fdr",
+        default=DEFAULT_CORRECTION,
     )
     alpha: float | None = _infer(
         "the corrected p at which maps are thresholded",

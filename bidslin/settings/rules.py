@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-PERMUTED = ("voxel", "cluster", "tfce")
+from bidslin.corrections import CORRECTIONS, corrections_that
+
+PERMUTED = tuple(name for name, correction in CORRECTIONS.items() if correction.permutes)
 _ABOVE_RUN = ("Session", "Subject", "Dataset")
 
 
@@ -100,12 +102,15 @@ LABELLED = Rule(
     lambda site, value: site.infers or (site.level == "Run" and site.aggregates),
 )
 PERMUTATION = Rule(
-    "that permute", lambda site, value: site.permutes, "only --correction voxel, cluster and tfce permute"
+    "that permute",
+    lambda site, value: site.permutes,
+    f"only --correction {corrections_that(lambda correction: correction.permutes)} permute",
 )
 CLUSTERS = Rule(
     "that permute",
-    lambda site, value: site.permutes and site.values["Correction"] == "cluster",
-    "only --correction cluster forms clusters by it",
+    lambda site, value: site.permutes and CORRECTIONS[site.values["Correction"]].forms_clusters,
+    f"only --correction {corrections_that(lambda correction: correction.forms_clusters, 'or')} "
+    "forms clusters by it",
 )
 RANDOM = Rule(
     "that draw at random",

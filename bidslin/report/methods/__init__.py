@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from bidslin import __version__
+from bidslin.corrections import CORRECTIONS
 from bidslin.dataset.entities import natural
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import write_text
@@ -86,6 +87,8 @@ def _cited(records: Sequence[Record], paragraphs: Iterable[str]) -> dict[str, st
     known = REFERENCES | atlas_references(records)
     for analysis in all_analyses():
         known |= analysis.references
+    for correction in CORRECTIONS.values():
+        known |= correction.references
     text = " ".join(paragraphs)
     return {citation: known[citation] for citation in sorted(known) if citation in text}
 

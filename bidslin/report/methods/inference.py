@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from bidslin.corrections import correction_named
 from bidslin.derivatives.records import Record
 from bidslin.report.methods.references import split_reference
 from bidslin.report.methods.words import counted, joined, span
@@ -17,20 +18,9 @@ _TAILS = {
 
 def describe_correction(metadata: Mapping[str, Any]) -> str:
     """A contrast's threshold and correction, as a phrase to follow "thresholded at"."""
-    alpha = f"{metadata['Alpha']:g}"
-    simple = {
-        "fdr": f"a false discovery rate of {alpha} (Benjamini and Hochberg 1995)",
-        "bonferroni": f"a Bonferroni-corrected p of {alpha}",
-        "none": f"an uncorrected p of {alpha}",
-    }
-    if metadata["Correction"] in simple:
-        return simple[metadata["Correction"]]
-    powers = "".join(f"{name} = {power:g}; " for name, power in metadata.get("TFCE", {}).items())
-    score = {
-        "voxel": "the maximum",
-        "cluster": f"the maximum cluster mass (clusters formed at p < {metadata.get('ClusterFormingP')})",
-        "tfce": f"the maximum threshold-free cluster enhancement ({powers}Smith and Nichols 2009)",
-    }
+    correction = correction_named(metadata["Correction"])
+    if not correction.permutes:
+        return correction.describe(metadata)
     count = f"all {metadata['Arrangements']}" if metadata["Exhaustive"] else metadata["Arrangements"]
     details = []
     if metadata["Scheme"].endswith("blocks") and "ExchangeabilityBlocks" in metadata:
@@ -41,8 +31,8 @@ def describe_correction(metadata: Mapping[str, Any]) -> str:
     is_permuted = metadata["Scheme"].startswith("permutations")
     details.append("Freedman and Lane 1983" if is_permuted else "Winkler et al. 2014")
     return (
-        f"a family-wise error rate of {alpha}, "
-        f"from {score[metadata['Correction']]} of the {metadata['PermutedStatistic']} over "
+        f"a family-wise error rate of {metadata['Alpha']:g}, "
+        f"from {correction.describe(metadata)} of the {metadata['PermutedStatistic']} over "
         f"{count} {metadata['Scheme']} ({'; '.join(details)})"
     )
 

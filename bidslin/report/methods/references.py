@@ -4,15 +4,12 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
-# Each is "Title. Journal volume:pages.", under the words that cite it. An analysis brings its own alike.
+# Each is "Title. Journal volume:pages.", under the words that cite it.
+# An analysis or a correction brings its own alike.
 REFERENCES = {
     "Behzadi et al. 2007": (
         "A component based noise correction method (CompCor) for BOLD and perfusion based fMRI. "
         "NeuroImage 37:90-101."
-    ),
-    "Benjamini and Hochberg 1995": (
-        "Controlling the false discovery rate: a practical and powerful approach to multiple testing. "
-        "J R Stat Soc B 57:289-300."
     ),
     "Freedman and Lane 1983": (
         "A nonstochastic interpretation of reported significance levels. J Bus Econ Stat 1:292-298."
@@ -32,10 +29,6 @@ REFERENCES = {
     "Pustejovsky and Tipton 2018": (
         "Small-sample methods for cluster-robust variance estimation and hypothesis testing in fixed effects "
         "models. J Bus Econ Stat 36:672-683."
-    ),
-    "Smith and Nichols 2009": (
-        "Threshold-free cluster enhancement: addressing problems of smoothing, threshold dependence and "
-        "localisation in cluster inference. NeuroImage 44:83-98."
     ),
     "Smyth 2004": (
         "Linear models and empirical Bayes methods for assessing differential expression in microarray "

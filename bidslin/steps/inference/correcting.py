@@ -1,10 +1,11 @@
 """What survives correction: thresholded maps, corrected p maps and cluster tables."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from scipy import special
 
+from bidslin.corrections import correction_named
 from bidslin.derivatives.records import Record, finished_record
 from bidslin.derivatives.results import Output, Result
 from bidslin.design.matrix import Contrast
@@ -13,19 +14,13 @@ from bidslin.images.geometry import Geometry, Map
 from bidslin.images.series import Budget
 from bidslin.notes import Notes
 from bidslin.stats.blocks import Array, in_threads
-from bidslin.stats.inference import corrections
 from bidslin.stats.inference.clusters import label_clusters, without_small_clusters
+from bidslin.stats.inference.corrections import uncorrected_p
 from bidslin.steps.first_level.loading import notes_for
 from bidslin.steps.inference.cluster_tables import Tested, atlas_metadata, peak_tables
 from bidslin.steps.inference.permutation import permute
 from bidslin.steps.inference.search_means import input_means, own_means
 from bidslin.tasks.plan import GroupFit, Inference, result_geometry
-
-_ADJUSTMENTS: dict[str, Callable[[Array], Array]] = {
-    "fdr": corrections.fdr,
-    "bonferroni": corrections.bonferroni,
-    "none": np.asarray,
-}
 
 
 def _tested(task: Inference, record: Record, searched: Geometry, contrast: Contrast, notes: Notes) -> Tested:
@@ -45,7 +40,7 @@ def _tested(task: Inference, record: Record, searched: Geometry, contrast: Contr
     return Tested(record, contrast, estimated, geometry, maps)
 
 
-def _described(task: Inference, tested: Tested) -> Output:
+def _new_output(task: Inference, tested: Tested) -> Output:
     """A contrast's output, with the metadata that are known before it is corrected."""
     name = tested.contrast.name
     is_f = tested.contrast.test == "F"
@@ -82,17 +77,19 @@ def _infer(
     tested = _tested(task, record, searched, contrast, notes)
     geometry = tested.geometry
     z = tested.read("z")[geometry.mask]
-    output = _described(task, tested)
+    output = _new_output(task, tested)
     level = task.alpha * (1 + 1e-9)  # rounding must not lose a p that equals alpha
-    if task.permutations:
-        p, signs = permute(task, contrast, tested.estimated, geometry, record, budget, output, notes)
+    correction = correction_named(task.correction)
+    if correction.adjust is None:
+        p, signs = permute(task, tested, budget, output, notes)
     else:
         tail = "positive" if is_f else task.tail
-        p = _ADJUSTMENTS[task.correction](corrections.uncorrected_p(z, tail))
+        p = correction.adjust(uncorrected_p(z, tail))
         signs = z
-        output.metadata["ThresholdZ"] = corrections.critical_z(
-            task.correction, task.alpha, tail, len(z), int((p <= level).sum())
-        )
+        if correction.critical_p:
+            critical_p = correction.critical_p(task.alpha, len(z), int((p <= level).sum()))
+            n_tails = 2 if tail == "both" else 1
+            output.metadata["ThresholdZ"] = float(-special.ndtri(critical_p / n_tails))
     kept = p <= level
     pairs = _pairs_among(geometry, kept)
     labels = label_clusters(np.ones(len(z)) if is_f else signs, kept, pairs)

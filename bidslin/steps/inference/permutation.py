@@ -1,12 +1,10 @@
 """Family-wise corrected p-values for one contrast of a group, by permutation."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
-from scipy import special
 
+from bidslin.corrections import DEFAULT_CORRECTION, PermutationTest, Score, correction_named
 from bidslin.derivatives.records import Record
 from bidslin.derivatives.results import Output
 from bidslin.design.matrix import Contrast
@@ -16,13 +14,13 @@ from bidslin.images.series import Budget
 from bidslin.notes import Notes
 from bidslin.stats.blocks import Array
 from bidslin.stats.inference.arrangements import Arrangements
-from bidslin.stats.inference.clusters import cluster_mass
 from bidslin.stats.inference.corrections import critical_value, share_at_least, toward_tail
 from bidslin.stats.inference.permutation import PermutedStatistic, PlainStatistic, null_maxima, split_design
 from bidslin.stats.inference.repeated_flips import RepeatedStatistic
 from bidslin.stats.inference.weighted_flips import WeightedStatistic
-from bidslin.stats.tails import f_to_z, t_critical, t_to_z
+from bidslin.stats.tails import f_to_z, t_to_z
 from bidslin.steps.higher_level.inputs import locate, read_inputs, stack
+from bidslin.steps.inference.cluster_tables import Tested
 from bidslin.tasks.plan import GroupFit, Inference
 
 # A subject's share in a contrast, which is a little under one over the size of its group.
@@ -38,7 +36,7 @@ def _in_every_input(fit: GroupFit, tested: Geometry, record: Record, notes: Note
     if not complete.any():
         raise InputError(
             f"{notes.where}: no {tested.element} is in every input, so none can be permuted. "
-            "Use --correction fdr."
+            f"Use --correction {DEFAULT_CORRECTION}."
         )
     if not complete.all():
         notes.warn(
@@ -115,30 +113,25 @@ def _statistic(
 
 def _scores(
     task: Inference, statistic: PermutedStatistic, geometry: Geometry, output: Output
-) -> dict[str, Callable[[Array], Array]]:
-    """The ways to score a map. The voxels' own heights are always among them."""
-    scores: dict[str, Callable[[Array], Array]] = {"voxel": np.abs}
-    if task.correction == "cluster":
-        level = task.cluster_threshold or 0.0
-        if statistic.is_f:
-            threshold = special.fdtri(statistic.n_rows, statistic.dof, 1 - level)
-        else:
-            threshold = t_critical(level / 2 if task.tail == "both" else level, statistic.dof)
-        scores["cluster"] = partial(cluster_mass, threshold=float(threshold), pairs=geometry.edges()[0])
-        output.metadata["ClusterFormingP"] = level
-    elif task.correction == "tfce":
-        from bidslin.stats.inference.tfce import Enhancer
-
-        extent_power = 1.0 if geometry.kind != "volume" else 0.5
-        enhance = Enhancer(geometry.edges()[0], geometry.n_features, extent_power)
-        scores["tfce"] = (lambda f: enhance(np.sqrt(f))) if statistic.is_f else enhance
-        output.metadata["TFCE"] = {"E": extent_power, "H": 2}
-    return scores
+) -> dict[str, Score]:
+    """The ways to score a map: by its "height", and by the "correction"'s own score if it has one."""
+    correction = correction_named(task.correction)
+    if correction.score is None:
+        return {"height": np.abs}
+    test = PermutationTest(
+        statistic=statistic,
+        tail=task.tail,
+        cluster_threshold=task.cluster_threshold,
+        n_features=geometry.n_features,
+        is_volume=geometry.kind == "volume",
+        pairs=geometry.edges()[0] if correction.needs_neighbours else np.zeros((2, 0), np.intp),
+    )
+    score, metadata = correction.score(test)
+    output.metadata |= metadata
+    return {"height": np.abs, "correction": score}
 
 
-def _restricted(
-    score: Callable[[Array], Array], searched: Array | slice, tail: str
-) -> Callable[[Array], Array]:
+def _restricted(score: Score, searched: Array | slice, tail: str) -> Score:
     """The same score, of the `searched` features alone and of the values in this tail."""
 
     def restricted(values: Array) -> Array:
@@ -155,7 +148,7 @@ def _threshold_metadata(
 ) -> dict[str, float]:
     """What a voxel's permuted statistic must exceed, and its z where the z map is of that same statistic."""
     assert isinstance(task.fit, GroupFit)
-    if task.correction != "voxel" or statistic.arrangements.smallest_p(two_sided) > task.alpha:
+    if statistic.arrangements.smallest_p(two_sided) > task.alpha:
         return {}
     critical = critical_value(null, task.alpha)
     metadata = {"ThresholdStatistic": critical}
@@ -198,27 +191,20 @@ def _warn_of_few_subjects(
 
 
 def permute(
-    task: Inference,
-    contrast: Contrast,
-    estimated: Geometry,
-    tested: Geometry,
-    record: Record,
-    budget: Budget,
-    output: Output,
-    notes: Notes,
+    task: Inference, tested: Tested, budget: Budget, output: Output, notes: Notes
 ) -> tuple[Array, Array]:
-    """Corrected p-values and the permuted statistic, at the features of `tested`.
+    """Corrected p-values and the permuted statistic, at the tested features.
 
-    `tested` is the part of `estimated` that the search mask holds.
     Where an input is missing they are 1 and 0. `output` gets the test's description.
     """
     assert isinstance(task.fit, GroupFit)
-    geometry = _in_every_input(task.fit, tested, record, notes)
+    contrast, record = tested.contrast, tested.record
+    geometry = _in_every_input(task.fit, tested.geometry, record, notes)
     measured = geometry
     searched: Array | slice = slice(None)
     if task.search_mask and task.fit.method == "mixed" and task.fit.variance_smoothing:
         # The variance is smoothed across the search mask's border, as it was in the fit.
-        measured = _in_every_input(task.fit, estimated, record, Notes())
+        measured = _in_every_input(task.fit, tested.estimated, record, Notes())
         searched = geometry.mask[measured.mask]
     statistic, description = _statistic(task, contrast, measured, record, budget)
     tail = "both" if statistic.is_f else task.tail
@@ -227,7 +213,16 @@ def permute(
         scores[name] = _restricted(score, searched, tail)
     observed, nulls = null_maxima(statistic, scores, budget.threads)
     p_by_score = {name: share_at_least(nulls[name], score(observed)) for name, score in scores.items()}
-    output.metadata |= _threshold_metadata(task, statistic, nulls["voxel"], tail == "both")
+
+    def spread(values: Array, outside: float) -> Array:
+        return geometry.spread(values, outside)[tested.geometry.mask]
+
+    p = spread(p_by_score["height"], 1)
+    if "correction" in scores:
+        output.maps["pVoxelFWE"] = Map(p, 1.0, "p value")
+        p = spread(p_by_score["correction"], 1)
+    else:
+        output.metadata |= _threshold_metadata(task, statistic, nulls["height"], tail == "both")
     arrangements = statistic.arrangements
     output.metadata |= {
         "PermutedStatistic": description,
@@ -239,10 +234,4 @@ def permute(
     if task.blocks:
         output.metadata["ExchangeabilityBlocks"] = task.block_name
     _warn_of_few_subjects(task, contrast, arrangements, tail == "both", notes)
-
-    def spread(values: Array, outside: float) -> Array:
-        return geometry.spread(values, outside)[tested.mask]
-
-    if task.correction != "voxel":
-        output.maps["pVoxelFWE"] = Map(spread(p_by_score["voxel"], 1), 1.0, "p value")
-    return spread(p_by_score[task.correction], 1), spread(observed[searched], 0)
+    return p, spread(observed[searched], 0)
