@@ -3,22 +3,17 @@
 import csv
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from bidslin import __version__
 from bidslin.dataset.text import read_json
 from bidslin.derivatives import FORMAT_VERSION, names
-from bidslin.derivatives.atomic import (
-    json_text,
-    partial_files,
-    read_own_table,
-    table_text,
-    write_text,
-)
+from bidslin.derivatives.atomic import json_text, partial_files, read_own_table, table_text, write_text
+from bidslin.derivatives.migration import topic_and_reason
 from bidslin.derivatives.ownership import model_path
 from bidslin.derivatives.reruns.calls import keep_format_1_calls, save_as_latest, write_call
 from bidslin.errors import InputError
@@ -27,6 +22,7 @@ from bidslin.scopes import subject_of
 from bidslin.settings import Settings
 from bidslin.settings.saved import Options
 from bidslin.tasks.call import Call
+from bidslin.tasks.plan import Task
 
 _README = """Results of bidslin: hierarchical linear models of task fMRI.
 
@@ -42,6 +38,9 @@ logs/superseded/    Results that later calls replaced. Asking for the same optio
 Statistical maps are not yet in the BIDS schema, so .bidsignore lists them.
 """
 _SECONDS_TO_WRITE = 60
+_NOTE_COLUMNS = ("kind", "subject", "where", "message", "topic", "reason")
+# A note, with the `names.data_label`s of the call that made it. Without any, it holds for all the data.
+_SavedNote = tuple[Note, list[str]]
 
 
 def check_out_dir(out_dir: Path, inputs: Iterable[Path]) -> None:
@@ -103,10 +102,45 @@ def save_call(out_dir: Path, call: Call) -> None:
     save_as_latest(out_dir, call, path.relative_to(out_dir))
 
 
+def _read_table_of_notes(path: Path) -> list[_SavedNote]:
+    """A damaged table is passed over: the next call writes it again."""
+    saved = []
+    with suppress(OSError, ValueError, LookupError, csv.Error):
+        table = read_own_table(path)
+        for cells in zip(*table.values()):
+            row: dict[str, Any] = dict(zip(table, cells))
+            if "topic" not in row:
+                row["topic"], row["reason"] = topic_and_reason(row["kind"], row["message"])
+            if row["subject"] == "n/a":
+                row["subject"] = None
+            if row["kind"] in get_args(Kind):
+                note = Note(**{column: row[column] for column in _NOTE_COLUMNS})
+                saved.append((note, row.get("data", "").split()))
+    return saved
+
+
+def _write_table_of_notes(path: Path, notes: Iterable[Note], data: Set[str]) -> None:
+    """Replace the notes on these `data`. Those of the model's analyses of other data stay."""
+    labels = sorted(data)
+    saved = [(note, labels) for note in notes]
+    for note, other_labels in _read_table_of_notes(path) if data else ():
+        if other_labels and data.isdisjoint(other_labels):
+            saved.append((note, other_labels))
+    saved.sort(key=lambda entry: entry[1])
+    table = {column: [getattr(note, column) for note, _ in saved] for column in _NOTE_COLUMNS}
+    table["data"] = [" ".join(its_labels) for _, its_labels in saved]
+    write_text(path, table_text(table))
+
+
 def write_logs(
-    settings: Settings, model: str, options: Options, scopes: Sequence[str], notes: Sequence[Note]
+    settings: Settings,
+    model: str,
+    options: Options,
+    scopes: Sequence[str],
+    notes: Sequence[Note],
+    tasks: Iterable[Task] = (),
 ) -> None:
-    """Write each scope's settings and table of notes.
+    """Write each scope's settings, and its table of the notes on a model's `tasks`.
 
     A subject's table has its own notes and the general ones; a group's has all.
     """
@@ -114,28 +148,28 @@ def write_logs(
     for note in dict.fromkeys(notes):
         by_subject.setdefault(note.subject, []).append(note)
     general = [note for note in by_subject.get(None, []) if not note.where]
-    given = asdict(settings) | options | {"version": __version__}
+    data = {names.data_label(task.entities) for task in tasks if task.model == model} - {""}
+    logged = asdict(settings) | options | {"version": __version__}
     for name in ("model_content", "inherited", "own_options", "known_conditions"):
-        del given[name]
+        del logged[name]
     for scope in scopes:
         subject = subject_of(scope)
         listed = [*general, *by_subject.get(subject, [])] if subject else dict.fromkeys(notes)
-        columns = ("kind", "subject", "where", "message")
-        table = {column: [getattr(note, column) for note in listed] for column in columns}
-        write_text(settings.out_dir / names.log(scope, "notes.tsv", model), table_text(table))
+        _write_table_of_notes(settings.out_dir / names.log(scope, "notes.tsv", model), listed, data)
         path = settings.out_dir / names.log(scope, "settings.json", model)
         # A subject's log says how it is fitted for everyone, which a named analysis does not decide.
         if not (subject and settings.group_name and path.exists()):
             chosen = {"participant_label": [subject]} if subject and settings.participant_label else {}
-            write_text(path, json_text(given | chosen))
+            write_text(path, json_text(logged | chosen))
 
 
 def read_notes(out_dir: Path, scope: str) -> list[Note]:
-    """A scope's saved notes. A damaged table is passed over: the next call writes it again."""
-    notes = []
-    for path in names.notes(out_dir, scope):
-        with suppress(OSError, ValueError, IndexError, csv.Error):
-            for kind, whose, where, message in zip(*read_own_table(path).values()):
-                if kind in get_args(Kind):
-                    notes.append(Note(kind, where, message, None if whose == "n/a" else whose))
+    """All of a scope's saved notes."""
+    notes = [note for path in names.notes(out_dir, scope) for note, _ in _read_table_of_notes(path)]
     return list(dict.fromkeys(notes))
+
+
+def notes_on(out_dir: Path, scope: str, model: str, data: Set[str]) -> list[Note]:
+    """A scope's saved notes on one model's analysis of these `data`, which are `names.data_label`s."""
+    saved = _read_table_of_notes(out_dir / names.log(scope, "notes.tsv", model))
+    return [note for note, labels in saved if not labels or not data.isdisjoint(labels)]

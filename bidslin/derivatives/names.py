@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from bidslin.dataset.entities import Entities, label, parse_entities, stem
+from bidslin.dataset.entities import GEOMETRY, Entities, label, parse_entities, stem
 from bidslin.dataset.labels import LONGEST_STEM, short_label
 from bidslin.errors import Problems
 from bidslin.scopes import scope_of
@@ -47,6 +47,11 @@ def output(task: Task, contrast: str, suffix: str, extension: str, extra: Entiti
             folder /= f"ses-{entities['ses']}"
     name = "_".join(part for part in (stem(entities), suffix) if part)
     return folder / f"{name}{extension}"
+
+
+def data_label(entities: Entities) -> str:
+    """The task, space and regions of a result, by which analyses lie side by side under one model's name."""
+    return stem({key: value for key, value in entities.items() if key in ("task", *GEOMETRY)})
 
 
 def scope_of_key(key: str) -> str:

@@ -14,6 +14,7 @@ from isal import isal_zlib
 from bidslin.dataset.entities import natural
 from bidslin.derivatives import FORMAT_VERSION, names
 from bidslin.derivatives.atomic import json_text, parse_table, read_own_json, read_own_table, write_text
+from bidslin.derivatives.migration import upgrade_record
 from bidslin.errors import InputError
 from bidslin.images.checksums import file_state
 from bidslin.images.geometry import Geometry, Paths
@@ -98,7 +99,8 @@ class Record:
 
     @property
     def notes(self) -> list[Note]:
-        return [Note(*fields) for fields in self["Notes"]]
+        topics = self.content.get("NoteTopics", ())
+        return [Note(*fields, *topic) for fields, topic in zip(self["Notes"], topics)]
 
     def is_intact(self) -> bool:
         """Whether all its files are as written. They are read only if something has touched them since."""
@@ -223,6 +225,8 @@ def _load(out_dir: Path, path: Path, ending: str = "") -> Record | None:
         raise InputError(f"{path}: was written by a newer bidslin. Upgrade, or choose another OUT_DIR.")
     if not _is_sound(content) or path.name != f"{content['Key']}.json":
         return None
+    if content["Complete"]:
+        upgrade_record(content)
     return Record(out_dir, content, ending)
 
 

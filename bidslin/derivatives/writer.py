@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Callable
-from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -70,7 +69,7 @@ class _Files:
         minimal = self._result.task.minimal
         return minimal is None or has_map(minimal.written, self._output.contrast, stat)
 
-    def _is_own_file(self, suffix: str) -> bool:
+    def _gets_a_file(self, suffix: str) -> bool:
         """A minimal result has in its record the small tables that only reports read."""
         task = self._result.task
         return task.minimal is None or suffix in _FILED_TABLES or (suffix, task.level) == ("design", "run")
@@ -118,10 +117,10 @@ class _Files:
         count = geometry.n_features
         output = self._output
         columns: dict[str, Any] = geometry.locate(np.arange(count))
-        described = dict(self._result.task.entities)
+        entities = dict(self._result.task.entities)
         if output.contrast:
-            described["contrast"] = output.contrast
-        columns |= {key: [value] * count for key, value in described.items()}
+            entities["contrast"] = output.contrast
+        columns |= {key: [value] * count for key, value in entities.items()}
         columns |= {stat: image.values for stat, image in maps.items()}
         if "DegreesOfFreedom" in output.metadata and "dof" not in maps and "z" in maps:
             columns["dof"] = [output.metadata["DegreesOfFreedom"]] * count
@@ -151,7 +150,7 @@ class _Files:
                 sides.append(ImageFile(file.extension, partial(_copy, file.path), hemisphere))
             self._image(stat, sides, True)
         for suffix, columns in output.tables.items():
-            if self._is_own_file(suffix):
+            if self._gets_a_file(suffix):
                 self._table(suffix, columns)
             else:
                 self._table_texts[suffix] = table_text(columns)
@@ -195,8 +194,10 @@ def write_result(out_dir: Path, result: Result, threads: int = 1) -> Path:
     if getattr(result.geometry, "has_mean_mesh", False):
         facts["MeanMesh"] = True
     files_written = result.written | dict(zip(map(str, writers), sizes))
-    notes = [astuple(note)[: None if note.topic else 4] for note in result.notes]
+    notes = [(note.kind, note.where, note.message, note.subject) for note in result.notes]
     content: dict[str, Any] = {"Outputs": outputs, "Facts": facts, "Notes": notes}
+    if notes:
+        content["NoteTopics"] = [(note.topic, note.reason) for note in result.notes]
     if result.task.minimal:
         content["Holds"] = result.task.minimal.written
     return write_record(out_dir, result.task, files_written, **content)

@@ -2,14 +2,14 @@
 
 import fnmatch
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 from bidslin.design.coding import variable_name
 from bidslin.design.joint import Curves, Joint
 from bidslin.design.matrix import Contrast, Design, as_sum, percent_divisor
 from bidslin.design.terms import Term, TermReader
 from bidslin.design.variables import Usage
-from bidslin.design.wording import TypedRow, describe, misreadings
+from bidslin.design.wording import TypedRow, comparison_words, describe, misreadings
 from bidslin.errors import InputError, listing
 from bidslin.model.names import is_glob
 from bidslin.model.schema import INTERCEPT, NamedContrast, Node
@@ -21,11 +21,18 @@ from bidslin.stats.units import contrast_scale
 _MOST_IMPRECISION = 5.0
 
 
+@dataclass(frozen=True)
+class HigherContrast(Contrast):
+    """A contrast above the run level. `comparison` is the part of its description that follows "Tests"."""
+
+    comparison: str = field(default="", compare=False)
+
+
 def _column_rows(typed: TypedRow, is_f: bool) -> list[dict[str, float]]:
     """A row as weights by column. In an F test, basis sets and globs that pair off give a row each."""
     terms = {name: term for name, term in typed.terms.items() if term.columns}
     keys = [list(term.rows) for term in terms.values()]
-    pairs_off = is_f and bool(keys) and bool(keys[0]) and all(set(own) == set(keys[0]) for own in keys)
+    pairs_off = is_f and bool(keys) and bool(keys[0]) and all(set(other) == set(keys[0]) for other in keys)
     rows = []
     for key in keys[0] if pairs_off else [None]:
         row: dict[str, float] = {}
@@ -64,6 +71,9 @@ class ContrastResolver:
         self._reader = TermReader(design)
         self.inestimable: list[str] = []
 
+    def _skip(self, name: str, why: str) -> None:
+        self._notes.skip(f"contrast '{name}' {why}", "inestimable")
+
     def _term(self, name: str, place: str) -> Term | None:
         """What a name stands for, unless this design lacks it or any of its columns."""
         term = self._reader.read(name)
@@ -77,16 +87,16 @@ class ContrastResolver:
         return term
 
     def _typed_row(
-        self, spec: NamedContrast, given: Sequence[float], terms: Mapping[str, Term | None]
+        self, spec: NamedContrast, numbers: Sequence[float], terms: Mapping[str, Term | None]
     ) -> TypedRow | None:
         """A row's weights, with the terms that it weighs. None, with a note, if one of these is absent."""
         weights: dict[str, float] = {}
-        for name, weight in zip(spec.ConditionList, given):
+        for name, weight in zip(spec.ConditionList, numbers):
             weights[name] = weights.get(name, 0.0) + weight
         weighed = {}
         for name in filter(weights.get, weights):
             if (term := terms[name]) is None:
-                self._notes.skip(f"contrast '{spec.Name}' needs '{name}', which is absent here")
+                self._skip(spec.Name, f"needs '{name}', which is absent here")
                 return None
             weighed[name] = term
         row = TypedRow(weights, weighed)
@@ -98,24 +108,28 @@ class ContrastResolver:
                 )
         return row
 
+    def _divisor(self, row: TypedRow) -> float:
+        """What the percent change of a higher level's t contrast is divided by."""
+        weights = {}
+        for name, term in row.terms.items():
+            is_compared_level = term.level and not row.total_on(term.level[0])
+            key = f"level {name}" if is_compared_level else term.column or name
+            weights[key] = row.weights[name]
+        divisor = percent_divisor(weights, self._design)
+        return 1.0 if abs(divisor - 1) < 1e-9 else divisor
+
     def _above_runs(self, contrast: Contrast, typed: Sequence[TypedRow], is_named: bool) -> Contrast:
         """Add what only higher levels have: words, and the divisor of percent change."""
         for row in typed if is_named else ():
             for warning in misreadings(row, self._design.coding):
                 self._notes.warn(f"contrast '{contrast.name}': {warning}")
-        description = describe(typed, contrast.test == "F", self._design)
-        if contrast.test == "F":
-            return replace(contrast, description=description)
-        weights = {}
-        for name, term in typed[0].terms.items():
-            is_compared_level = term.level and not typed[0].total_on(term.level[0])
-            key = f"level {name}" if is_compared_level else term.column or name
-            weights[key] = typed[0].weights[name]
-        divisor = percent_divisor(weights, self._design)
-        if abs(divisor - 1) < 1e-9:
-            return replace(contrast, description=description)
-        description += f" Percent change is divided by {divisor:.4g}, the sum of the positive weights."
-        return replace(contrast, divisor=divisor, description=description)
+        is_f = contrast.test == "F"
+        comparison = comparison_words(typed, is_f, self._design)
+        divisor = 1.0 if is_f else self._divisor(typed[0])
+        description = describe(comparison, self._design.coding, divisor)
+        return HigherContrast(
+            contrast.name, contrast.test, contrast.rows, None, divisor, description, comparison
+        )
 
     def _handed_on(self, contrast: Contrast) -> Contrast:
         """An F contrast as independent rows, whose effects go to the next node."""
@@ -128,8 +142,8 @@ class ContrastResolver:
         typed, rows = [], []
         try:
             terms = {name: self._term(name, place) for name in spec.ConditionList}
-            for given in spec.rows:
-                row = self._typed_row(spec, given, terms)
+            for numbers in spec.rows:
+                row = self._typed_row(spec, numbers, terms)
                 if row is None:
                     return None
                 if row.terms:
@@ -153,15 +167,13 @@ class ContrastResolver:
         coding = self._design.coding
         for factor, reference in coding.references.items():
             if reference in coding.absent[factor]:
-                self._notes.skip(
-                    f"contrast '{contrast.name}' needs the reference level, {variable_name(factor)} "
-                    f"{reference}, which is absent here"
-                )
+                level = f"{variable_name(factor)} {reference}"
+                self._skip(contrast.name, f"needs the reference level, {level}, which is absent here")
                 return None
         cause = "its columns are collinear with others"
         if len(coding.levels) > 1:
             cause += ", as when no subject has some combination of levels"
-        self._notes.skip(f"contrast '{contrast.name}' cannot be estimated here: {cause}")
+        self._skip(contrast.name, f"cannot be estimated here: {cause}")
         self.inestimable.append(contrast.name)
         return None
 
@@ -175,29 +187,27 @@ class ContrastResolver:
             if contrast.is_within_imprecision(self._design, _MOST_IMPRECISION):
                 kept.append(contrast)
             else:
-                self._notes.skip(
-                    f"contrast '{contrast.name}' can hardly be estimated here: its response falls outside "
-                    "the run, or confounds explain nearly all of it"
-                )
+                cause = "its response falls outside the run, or confounds explain nearly all of it"
+                self._skip(contrast.name, f"can hardly be estimated here: {cause}")
         return kept
 
     def _dummy_names(self, node: Node) -> list[str]:
         assert node.DummyContrasts is not None
-        own = [
+        columns = [
             name
             for name, column in self._design.columns.items()
             if column.role != "drift" or name == INTERCEPT
         ]
         if node.DummyContrasts.Contrasts is None:
-            return own
+            return columns
         names = []
         for pattern in node.DummyContrasts.Contrasts:
             if self._reader.column(pattern):
                 names.append(pattern)
             elif is_glob(pattern):
-                names += [name for name in own if fnmatch.fnmatchcase(name, pattern)]
+                names += [name for name in columns if fnmatch.fnmatchcase(name, pattern)]
             else:
-                levels = [name for name in own if name.startswith(f"{pattern}.")]
+                levels = [name for name in columns if name.startswith(f"{pattern}.")]
                 names += levels or [pattern]
         return names
 

@@ -1,7 +1,6 @@
 """What a regressor's percent change is the response to: one event, or a train of them."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,13 @@ from bidslin.stats.blocks import Array
 # Responses that pile up this much higher than one event's count as a train.
 _LEAST_PILE_UP = 1.5
 _SECONDS_TO_PEAK = 10.0
-_EVENT = re.compile(r"one isolated (event of .*? s\b|impulse \(.*?\))")
+# What percent change can measure, by a sidecar's `PercentChangeMeasure`.
+_MEASURES = {
+    "time course": "the estimated response to",
+    "peak": "the peak response to",
+    "mean of bins": "the mean, over the FIR bins that the contrast weighs, of their response to",
+    "sum of heights": "a weighted sum of the basis functions' heights, not the peak, in the response to",
+}
 
 
 @dataclass(frozen=True)
@@ -35,33 +40,23 @@ def pile_up(regressor: Array, times: Array, onsets: Array, duration: float, heig
     return ratio if ratio >= _LEAST_PILE_UP else 1.0
 
 
-def _measure(sizes: Sequence[EventSize], is_curve: bool) -> str:
-    """What percent change measures, with `{}` in the place of the event."""
-    suffixes = {size.suffix.split("_")[1] if size.suffix else "" for size in sizes}
-    if is_curve:
-        measure = "the estimated response to {}"
-    elif suffixes == {""}:
-        measure = "the peak response to {}"
-    elif suffixes == {"delay"}:
-        measure = "the mean, over the FIR bins that the contrast weighs, of their response to {}"
-    else:
-        measure = "a weighted sum of the basis functions' heights, not the peak, in the response to {}"
-    if any(size.is_modulated for size in sizes):
-        measure += ", per unit of the modulator"
-    return measure
-
-
-def describe_percent(durations: Iterable[float], measure: str, has_trains: bool) -> dict[str, Any]:
-    """The sidecar fields that say what percent change is the response to."""
-    distinct = sorted({float(f"{duration:.3g}") for duration in durations})
-    if not distinct:
+def _percent_fields(
+    durations: Sequence[float], measure: str, is_per_unit: bool, has_trains: bool
+) -> dict[str, Any]:
+    """The sidecar fields that say what percent change is the response to, as data and in words."""
+    if not durations:
         return {}
-    shortest, longest = distinct[0], distinct[-1]
+    shortest, longest = float(f"{min(durations):.3g}"), float(f"{max(durations):.3g}")
     length = f"{shortest:g} s" if shortest == longest else f"{shortest:g} to {longest:g} s"
-    event = (
-        f"one isolated event of {length}" if longest else "one isolated impulse (as much as 1 s of stimulus)"
-    )
-    fields = {"EventDuration": [shortest, longest], "PercentChangeOf": measure.replace("{}", event)}
+    event = f"event of {length}" if longest else "impulse (as much as 1 s of stimulus)"
+    fields: dict[str, Any] = {
+        "EventDuration": [shortest, longest],
+        "PercentChangeMeasure": measure,
+        "PercentChangeOf": f"{_MEASURES[measure]} one isolated {event}",
+    }
+    if is_per_unit:
+        fields["PercentChangePerUnit"] = True
+        fields["PercentChangeOf"] += ", per unit of the modulator"
     if has_trains:
         fields["TrainPercentChangeOf"] = (
             "the peak response to a train of these events, as they were presented"
@@ -71,20 +66,27 @@ def describe_percent(durations: Iterable[float], measure: str, has_trains: bool)
 
 def describe_run_percent(sizes: Sequence[EventSize], is_curve: bool, has_trains: bool) -> dict[str, Any]:
     """Those fields for a run's contrast of these regressors. `is_curve` says that it gives a time course."""
-    return describe_percent([size.duration for size in sizes], _measure(sizes, is_curve), has_trains)
+    suffixes = {size.suffix.split("_")[1] if size.suffix else "" for size in sizes}
+    if is_curve:
+        measure = "time course"
+    elif suffixes == {""}:
+        measure = "peak"
+    else:
+        measure = "mean of bins" if suffixes == {"delay"} else "sum of heights"
+    is_per_unit = any(size.is_modulated for size in sizes)
+    return _percent_fields([size.duration for size in sizes], measure, is_per_unit, has_trains)
 
 
-def measure_of(sidecar: Mapping[str, Any]) -> str:
-    """A sidecar's `PercentChangeOf`, with `{}` in the place of the event."""
-    return _EVENT.sub("{}", str(sidecar.get("PercentChangeOf", "")))
+def measure_of(sidecar: Mapping[str, Any]) -> tuple[str, bool]:
+    """What a sidecar's percent change measures, and whether it does so per unit of a modulator."""
+    return str(sidecar.get("PercentChangeMeasure")), bool(sidecar.get("PercentChangePerUnit"))
 
 
 def inherit_percent(inputs: Sequence[Mapping[str, Any]], has_trains: bool) -> dict[str, Any]:
     """The same fields for a combination, from its inputs' sidecars. None, unless all agree."""
+    (measure, is_per_unit), *others = set(map(measure_of, inputs))
     spans = [sidecar.get("EventDuration") for sidecar in inputs]
-    measures = set(map(measure_of, inputs))
-    if len(measures) > 1 or not all(isinstance(span, list) for span in spans):
+    if others or measure not in _MEASURES or not all(isinstance(span, list) for span in spans):
         return {}
-    return describe_percent(
-        [duration for span in spans for duration in span or ()], measures.pop(), has_trains
-    )
+    durations = [duration for span in spans for duration in span or ()]
+    return _percent_fields(durations, measure, is_per_unit, has_trains)

@@ -144,8 +144,8 @@ def _row_words(row: TypedRow, coding: Coding, is_f: bool) -> str:
     return ", ".join(clauses)
 
 
-def describe(rows: Sequence[TypedRow], is_f: bool, design: Design) -> str:
-    """A sentence on what a contrast compares, and one on the reference levels."""
+def comparison_words(rows: Sequence[TypedRow], is_f: bool, design: Design) -> str:
+    """What a contrast compares, as a phrase to follow "tests"."""
     coding = design.coding
     words = "; ".join(_row_words(row, coding, is_f) for row in rows[:_MOST_ROWS])
     if len(rows) > _MOST_ROWS:
@@ -154,9 +154,16 @@ def describe(rows: Sequence[TypedRow], is_f: bool, design: Design) -> str:
         used = {column for row in rows for term in row.terms.values() for column in term.columns}
         if others := [name for name in design.columns if name not in used and name != INTERCEPT]:
             words += f", {'where 0 holds for' if INTERCEPT in used else 'adjusted for'} {listing(others, 6)}"
-    text = f"Tests {'any of: ' if is_f and len(rows) > 1 else ''}{words}."
+    return f"any of: {words}" if is_f and len(rows) > 1 else words
+
+
+def describe(comparison: str, coding: Coding, divisor: float) -> str:
+    """A contrast's description: what it compares, the reference levels, and what divides percent change."""
+    text = f"Tests {comparison}."
     if references := [_at(*pair) for pair in coding.references.items()]:
         text += f" The reference is {' and '.join(references)}."
+    if divisor != 1:
+        text += f" Percent change is divided by {divisor:.4g}, the sum of the positive weights."
     return text
 
 
@@ -177,13 +184,11 @@ def misreadings(row: TypedRow, coding: Coding) -> Iterator[str]:
         for factor in _held_at_zero(row, coding)
         if factor in coding.levels or not coding.is_centred(factor)
     ]
-    if held and not levels and any(term.matches for term in row.terms.values()):
-        yield (
-            f"this is the effect where {_zero_points(held, coding)} only. For the average over "
-            f"{' and '.join(map(variable_name, held))}, write effect(factor) or mean(level)"
+    if held and (levels or any(term.matches for term in row.terms.values())):
+        spelling = (
+            f"levels as {' and '.join(spelled.values())}" if levels else "effect(factor) or mean(level)"
         )
-    if levels and held:
         yield (
             f"this is the effect where {_zero_points(held, coding)} only. For the average over "
-            f"{' and '.join(map(variable_name, held))}, write levels as {' and '.join(spelled.values())}"
+            f"{' and '.join(map(variable_name, held))}, write {spelling}"
         )

@@ -14,7 +14,7 @@ from bidslin.errors import listing
 from bidslin.report.blocks import Table, saved_rows, table_of
 from bidslin.report.figures.maps import Maps, place_of
 from bidslin.report.figures.overlay import Evidence
-from bidslin.report.methods import describe_correction
+from bidslin.report.methods.inference import describe_correction
 from bidslin.stats.blocks import Array
 
 _MOST_CLUSTERS, _MOST_MAXIMA = 10, 3

@@ -10,7 +10,7 @@ from bidslin.derivatives.records import Record
 from bidslin.errors import counted, listing
 from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, Section, Text, brief, picture, row_of_axes
 from bidslin.report.figures.maps import Maps
-from bidslin.report.methods import describe_negative_variance
+from bidslin.report.methods.higher_level import describe_negative_variance
 from bidslin.report.quality import design_picture, weights_table
 
 _MOST_NAMED = 60

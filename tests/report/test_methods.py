@@ -469,3 +469,62 @@ def test_bibtex_has_the_fields_of_a_reference():
         "  journal = {J Toys},\n"
         "  volume = {3},\n  number = {2},\n  pages = {1--9},\n  year = {2001},\n}\n"
     )
+
+
+def analyses_of(text):
+    """The methods text of each analysis."""
+    return text.split("Data were analysed with bidslin")[1:]
+
+
+def test_the_whole_brain_and_the_regions_each_have_their_own_text(data):
+    atlas = write_image(data.root.with_name("atlas-two_dseg.nii.gz"), 1 + (np.indices(SHAPE)[0] < 3))
+    out = data.subjects(3).fit("--contrast", "d=a-b", "--smoothing", 6, level="group").out
+    done = data.fit("--contrast", "d=a-b", "--atlas", atlas, "--aggregate", "mean", level="group", out=out)
+    for scope, sample in (("group", "3 runs"), ("sub-02", "1 run")):
+        brain, regions = sorted(analyses_of(text_of(done, scope)), key=lambda text: "atlas-two" in text)
+        assert "(180 voxels)" in brain and "Gaussian of 6 mm" in brain and "region" not in brain
+        assert "(2 regions)" in regions and "No spatial smoothing" in regions and "voxels)" not in regions
+        assert f"fitted to {sample} of" in brain and f"fitted to {sample} of" in regions
+
+
+def test_a_run_is_left_out_only_in_the_text_of_the_analysis_that_left_it_out(data):
+    atlas = write_image(data.root.with_name("atlas-two_dseg.nii.gz"), 1 + (np.indices(SHAPE)[0] < 3))
+    out = data.subjects(1, runs=2).fit("--exclude", "sub-01_run-2").out
+    done = data.fit("--atlas", atlas, "--aggregate", "mean", out=out)
+    brain, regions = sorted(analyses_of(text_of(done)), key=lambda text: "atlas-two" in text)
+    assert "fitted to 1 run" in brain and "run-2 (excluded on request)" in brain
+    assert "fitted to 2 runs" in regions and "Left out" not in regions
+
+
+def test_each_task_of_one_model_has_its_own_omissions(data):
+    data.add("sub-01_task-x")
+    data.add("sub-01_task-y", events(("a",)))
+    contrasts = [
+        {"Name": name, "ConditionList": [f"trial_type.{name}"], "Weights": [1], "Test": "t"} for name in "ab"
+    ]
+    x, y = analyses_of(text_of(data.fit("--model", data.model(run_node(Contrasts=contrasts)))))
+    assert "for task-x" in x and "could not be estimated" not in x
+    assert "for task-y" in y and "could not be estimated" in y
+
+
+def test_a_task_without_contrasts_is_not_said_to_be_inestimable(data):
+    data.add("sub-01_task-x")
+    data.add("sub-01_task-y", events(("c", "d")))
+    done = data.fit("--contrast", "diff=a-b", level="participant")
+    assert "no --contrast applies to task y" in done.notes and "could not be estimated" not in text_of(done)
+
+
+def test_a_contrast_that_one_run_lacks_is_said_to_be_left_out(data):
+    data.add("sub-01_task-x_run-1")
+    data.add("sub-01_task-x_run-2", events(("a",)))
+    done = data.fit("--contrast", "diff=a-b", "--contrast", "a=a", level="participant")
+    assert "could not be estimated were left out" in text_of(done)
+
+
+def test_names_that_look_like_the_description_do_not_garble_the_text(data):
+    level = "x. The reference is y and z"
+    table = {"participant_id": [f"sub-0{n}" for n in range(1, 5)], "arm": ["c", "c", level, level]}
+    write_table(data.subjects(4).root / "participants.tsv", table)
+    text = text_of(data.fit("--contrast", "a=a", "--group-formula", "1+arm", level="group"), "group")
+    assert text.count("The reference level was") == 1 and "The reference level was arm c." in text
+    assert f"tested (arm {level} minus c)." in text

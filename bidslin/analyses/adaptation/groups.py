@@ -15,7 +15,6 @@ from bidslin.stats.blocks import Array
 Groups = dict[str, list[str]]
 # A formula's column for one level of one factor: group[patient] or group[T.patient].
 _LEVEL = re.compile(r"([^\[]+)\[(?:T\.)?((?:(?!\]:).)*)\]")
-_REFERENCE = " The reference is "
 
 
 def _factor_and_level(column: str) -> tuple[str, str]:
@@ -55,10 +54,10 @@ def _tested_factors(record: Record) -> set[str]:
             for column in columns:
                 by_factor.setdefault(_factor_and_level(column)[0], []).append(weights.get(column, 0))
             is_mean = False
-            for own in by_factor.values():
-                is_mean |= len(own) > 1 and own[0] != 0 and bool(np.allclose(own, own[0]))
+            for shares in by_factor.values():
+                is_mean |= len(shares) > 1 and shares[0] != 0 and bool(np.allclose(shares, shares[0]))
             if not is_mean:
-                tested |= {factor for factor, own in by_factor.items() if any(own)}
+                tested |= {factor for factor, shares in by_factor.items() if any(shares)}
     # A test of an interaction compares the levels of each of its factors.
     for name in list(tested):
         tested.update(part.partition("[")[0] for part in name.split(":"))
@@ -66,17 +65,10 @@ def _tested_factors(record: Record) -> set[str]:
 
 
 def _reference_level(record: Record, factor: str, levels: Mapping[str, Array]) -> str:
-    """The name of the level that has no column, which only the contrasts' descriptions hold."""
+    """The name of the level that has no column."""
     if list(levels) == [f"{factor} = 1"]:
         return f"{factor} = 0"
-    for contrast in record.contrasts:
-        description = record.metadata(contrast).get("Description", "")
-        references = description.partition(_REFERENCE)[2].removesuffix(".")
-        for reference in references.split(" and "):
-            for name in (factor, variable_name(factor)):
-                if reference.startswith(f"{name} "):
-                    return reference.removeprefix(f"{name} ")
-    return f"not {' or '.join(levels)}"
+    return record["Facts"]["ReferenceLevels"].get(variable_name(factor), f"not {' or '.join(levels)}")
 
 
 def compared_groups(records: Sequence[Record]) -> dict[str, Groups]:
@@ -101,6 +93,6 @@ def compared_groups(records: Sequence[Record]) -> dict[str, Groups]:
             if max(map(len, members.values())) == 1 and len(members) > 2:  # a column for each subject
                 continue
             groups = factors.setdefault(variable_name(factor), {})
-            for level, own in members.items():
-                groups[level] = list(dict.fromkeys([*groups.get(level, []), *own]))
+            for level, labels in members.items():
+                groups[level] = list(dict.fromkeys([*groups.get(level, []), *labels]))
     return factors

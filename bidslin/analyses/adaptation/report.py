@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bidslin.analyses.adaptation.groups import Groups, compared_groups
-from bidslin.dataset.entities import stem
+from bidslin.dataset.entities import GEOMETRY, stem
 from bidslin.derivatives.atomic import as_numbers
 from bidslin.derivatives.records import Record
 from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, Section, brief, picture, row_of_axes
@@ -109,14 +109,9 @@ def _pictures(curves: Mapping[str, Mapping[str, Curve]], groups: Groups, legend:
     return pictures
 
 
-def sections(own: Sequence[Record], below: Sequence[Record], is_group: bool) -> list[Section]:
-    """Plot the response cycle by cycle: by subject and compared group, or by run with its maps."""
-    runs = [record for record in below if "cycles" in record.maps()]
-    if not runs:
-        return []
+def _section(title: str, runs: Sequence[Record], factors: Mapping[str, Groups], is_group: bool) -> Section:
     curves = _curves(runs, by_subject=is_group)
-    section = Section("Adaptation")
-    factors = compared_groups(own) if is_group else {}
+    section = Section(title)
     for factor, groups in factors.items():
         legend = (
             f"Colours: {factor}, which the model compares. Thin: each subject; thick: the mean and its "
@@ -130,4 +125,25 @@ def sections(own: Sequence[Record], below: Sequence[Record], is_group: bool) -> 
     if not is_group:
         for record in runs:
             section.blocks += _phase_maps(record)
-    return [section]
+    return section
+
+
+def _geometry(record: Record) -> str:
+    return stem({key: value for key, value in record["Entities"].items() if key in GEOMETRY})
+
+
+def sections(in_scope: Sequence[Record], below: Sequence[Record], is_group: bool) -> list[Section]:
+    """Plot the response cycle by cycle: by subject and compared group, or by run with its maps.
+
+    Each space, and each atlas's regions, have a section of their own.
+    """
+    by_geometry: dict[str, list[Record]] = {}
+    for record in below:
+        if "cycles" in record.maps():
+            by_geometry.setdefault(_geometry(record), []).append(record)
+    found = []
+    for geometry, runs in by_geometry.items():
+        title = f"Adaptation ({geometry or 'native'})" if len(by_geometry) > 1 else "Adaptation"
+        factors = compared_groups([record for record in in_scope if _geometry(record) == geometry])
+        found.append(_section(title, runs, factors, is_group))
+    return found

@@ -8,20 +8,20 @@ from pathlib import Path
 
 from bidslin import __version__
 from bidslin.corrections import CORRECTIONS
-from bidslin.dataset.entities import natural
+from bidslin.dataset.entities import natural, parse_entities
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import write_text
+from bidslin.derivatives.folder import notes_on
 from bidslin.derivatives.records import Record, load_record, read_records
+from bidslin.notes import Note
 from bidslin.report.methods.data import data_sentences, left_out
 from bidslin.report.methods.first_level import model_sentences
-from bidslin.report.methods.higher_level import combination_sentences, describe_negative_variance
-from bidslin.report.methods.inference import atlas_references, describe_correction, inference_sentences
+from bidslin.report.methods.higher_level import combination_sentences
+from bidslin.report.methods.inference import atlas_references, inference_sentences
 from bidslin.report.methods.references import REFERENCES, bibtex
-from bidslin.report.methods.words import merged
+from bidslin.report.methods.words import joined, merged
 from bidslin.settings import LEVELS
 from bidslin.settings.analysis import all_analyses, load_function
-
-__all__ = ["describe_correction", "describe_negative_variance", "lineage", "methods_text", "write_methods"]
 
 
 def lineage(out_dir: Path, scope: str) -> list[Record]:
@@ -42,6 +42,25 @@ def lineage(out_dir: Path, scope: str) -> list[Record]:
     )
 
 
+def _analyses(records: Sequence[Record]) -> list[list[Record]]:
+    """One model's records, by analysis: such as the whole brain, an atlas's regions, or another space.
+
+    Records belong together if they are of the same task, space and regions, or if one rests on the other.
+    """
+    kind_of = {
+        record["Key"]: (record["Analysis"], names.data_label(record["Entities"])) for record in records
+    }
+    linked = {kind: frozenset([kind]) for kind in kind_of.values()}
+    for record in records:
+        for key in record["Needs"].keys() & kind_of.keys():
+            both = linked[kind_of[record["Key"]]] | linked[kind_of[key]]
+            linked.update(dict.fromkeys(both, both))
+    analyses: dict[frozenset, list[Record]] = {}
+    for record in records:
+        analyses.setdefault(linked[kind_of[record["Key"]]], []).append(record)
+    return list(analyses.values())
+
+
 def _stage_sentences(stage: Sequence[Record], element: str) -> Iterator[str]:
     """Describe the fits, or the inferences, of one node."""
     first = stage[0]
@@ -59,14 +78,31 @@ def _stage_sentences(stage: Sequence[Record], element: str) -> Iterator[str]:
         yield from combination_sentences(stage)
 
 
-def _model_paragraphs(model: str, records: Sequence[Record]) -> list[str]:
-    """A paragraph on the data, and one on each node with its inference."""
+def _notes(records: Sequence[Record], others: Sequence[Record]) -> list[Note]:
+    """The notes on one analysis, without those on tasks that only the model's `others` have."""
+    # The highest level is the scope's own, and its notes cover those below.
+    top = records[-1]
+    data = {names.data_label(record["Entities"]) for record in records}
+    tasks, other_tasks = ({record["Entities"].get("task") for record in part} for part in (records, others))
+    unrelated = other_tasks - tasks - {None}
+    notes = notes_on(top.out_dir, top.scope, top["Model"], data)
+    return [note for note in notes if parse_entities(note.where).get("task") not in unrelated]
+
+
+def _paragraphs(records: Sequence[Record], others: Sequence[Record]) -> list[str]:
+    """One analysis in words: a paragraph on the data, and one on each node with its inference.
+
+    `others` are the records of the same model's other analyses.
+    """
+    which = f"model '{records[0]['Model']}'"
+    if others:
+        data = {names.data_label(record["Entities"]) for record in records}
+        which += f", for {joined(sorted(data - {''})) or 'all data'}"
     stages: dict[tuple[str, str], list[Record]] = {}
     for record in records:
         stages.setdefault((record["Node"], record["Kind"]), []).append(record)
     opening = [
-        f"Data were analysed with bidslin {__version__} (model '{model}'), "
-        "built on Nipype (Gorgolewski et al. 2011)."
+        f"Data were analysed with bidslin {__version__} ({which}), built on Nipype (Gorgolewski et al. 2011)."
     ]
     opening += load_function("bidslin.realign.methods.realignment_sentences")(records)
     by_node: dict[str, list[str]] = {}
@@ -77,8 +113,7 @@ def _model_paragraphs(model: str, records: Sequence[Record]) -> list[str]:
         if "Runs" in facts and "Methods" not in facts:
             opening += data_sentences(stage)
         by_node.setdefault(node, []).extend(_stage_sentences(stage, element))
-    # The highest level is the scope's own, and its notes cover those below.
-    opening += left_out(records[-1].out_dir, records[-1].scope, model)
+    opening += left_out(_notes(records, others))
     return [" ".join(dict.fromkeys(sentences)) for sentences in (opening, *by_node.values()) if sentences]
 
 
@@ -94,13 +129,16 @@ def _cited(records: Sequence[Record], paragraphs: Iterable[str]) -> dict[str, st
 
 
 def methods_text(records: Sequence[Record]) -> tuple[list[str], list[str]]:
-    """The paragraphs on each model in a scope's `lineage`, and the references that they cite."""
+    """The paragraphs on each analysis in a scope's `lineage`, and the references that they cite."""
     by_model: dict[str, list[Record]] = {}
     for record in records:
         by_model.setdefault(record["Model"], []).append(record)
     paragraphs = []
-    for model, own in by_model.items():
-        paragraphs += _model_paragraphs(model, own)
+    for of_model in by_model.values():
+        analyses = _analyses(of_model)
+        for analysis in analyses:
+            others = [record for other in analyses if other is not analysis for record in other]
+            paragraphs += _paragraphs(analysis, others)
     cited = _cited(records, paragraphs)
     return paragraphs, [f"{citation}. {work}".strip() for citation, work in cited.items()]
 

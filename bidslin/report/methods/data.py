@@ -1,15 +1,10 @@
 """The methods text on the data: what was fitted and left out, in which space, and how it was prepared."""
 
-import csv
-import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from pathlib import Path
 
 from bidslin.dataset.realigned import GENERATOR
-from bidslin.derivatives import names
-from bidslin.derivatives.atomic import read_own_table
 from bidslin.derivatives.records import Record
+from bidslin.notes import Note
 from bidslin.report.methods.words import counted, joined, span
 
 _SCALING = {
@@ -22,48 +17,24 @@ _MASKS = {
     "computed": "a brain mask computed from the first volumes",
     "none": "all of the data, without a mask",
 }
-# The notes that leave out a whole run or subject, and the reason as a paper gives it.
-_REASONS = {
-    r"excluded by --exclude": "excluded on request",
-    r"mean framewise displacement .* --max-mean-fd (\S+)": r"mean framewise displacement above \1 mm",
-    r"no events: .*": "no events",
-    r"the raw run has no preprocessed image.*": "not preprocessed",
-    r"is preprocessed only .*": "not preprocessed in the same way as the rest",
-    r"left out by --ignore": "excluded on request",
-    r"has no (run|maps) .*": r"no \1",
-    r"none of the contrasts can be made.*": "no contrast could be made",
-    r"left out of node ('.*?'): (.*)": r"from node \1 only: \2",
-}
 
 
-def describe_space(record: Record) -> str:
+def _space(record: Record) -> str:
     """The space of a result, as a phrase to follow "in"."""
     space = record["Entities"].get("space")
     return f"{space} space" if space else "the images' own space"
 
 
-def left_out(out_dir: Path, scope: str, model: str) -> Iterator[str]:
-    """Name the runs and subjects that a model passed over, from the scope's notes."""
-    rows: list[tuple[str, ...]] = []
-    # A damaged table is written again by the next call.
-    with suppress(OSError, ValueError, LookupError, csv.Error):
-        table = read_own_table(out_dir / names.log(scope, "notes.tsv", model))
-        rows = list(zip(table["kind"], table["where"], table["message"]))
+def left_out(notes: Sequence[Note]) -> Iterator[str]:
+    """Name the runs and subjects that an analysis passed over."""
     by_reason: dict[str, list[str]] = {}
-    has_others = False
-    for kind, where, message in rows:
-        if kind != "skipped":
-            continue
-        for pattern, reason in _REASONS.items():
-            if match := re.fullmatch(pattern, message):
-                by_reason.setdefault(match.expand(reason), []).append(where)
-                break
-        else:
-            has_others = True
+    for note in notes:
+        if note.topic == "left out":
+            by_reason.setdefault(note.reason, []).append(note.where)
     if by_reason:
         parts = [f"{joined(places, 10)} ({reason})" for reason, places in by_reason.items()]
         yield f"Left out: {'; '.join(parts)}."
-    if has_others:
+    if any(note.topic == "inestimable" for note in notes):
         yield "Contrasts or events that could not be estimated were left out, as the notes list."
 
 
@@ -91,7 +62,7 @@ def _sample(records: Sequence[Record]) -> str:
 
 def _extent(records: Sequence[Record]) -> Iterator[str]:
     facts = [record["Facts"] for record in records]
-    sentence = f"Data were in {joined(map(describe_space, records))}"
+    sentence = f"Data were in {joined(map(_space, records))}"
     if sizes := [fit["VoxelSize"] for fit in facts if fit.get("VoxelSize")]:
         sides = [span(round(side, 3) for side in axis) for axis in zip(*sizes)]
         sentence += (

@@ -6,7 +6,7 @@ from typing import Any
 
 from bidslin.dataset.entities import natural
 from bidslin.derivatives.records import Record
-from bidslin.design.event_sizes import describe_percent, measure_of
+from bidslin.design.event_sizes import inherit_percent, measure_of
 from bidslin.design.matrix import as_sum
 from bidslin.report.methods.words import counted, joined, span
 
@@ -152,21 +152,20 @@ def _contrast_words(metadata: Facts, bases: Facts) -> str:
 
 
 def _percent_sentences(records: Sequence[Record]) -> Iterator[str]:
-    durations: dict[str, list[float]] = {}
-    names: dict[str, list[str]] = {}
+    by_measure: dict[tuple[str, bool], list[tuple[str, Facts]]] = {}
     of_trains = None
     for record in records:
         for name in record.contrasts:
             metadata = record.metadata(name)
-            if "EventDuration" in metadata:
-                durations.setdefault(measure_of(metadata), []).extend(metadata["EventDuration"])
-                names.setdefault(measure_of(metadata), []).append(name)
+            if "PercentChangeMeasure" in metadata:
+                by_measure.setdefault(measure_of(metadata), []).append((name, metadata))
                 of_trains = metadata.get("TrainPercentChangeOf", of_trains)
-    if not durations or records[0]["Facts"]["Estimator"]["Scaling"] == "none":
+    if not by_measure or records[0]["Facts"]["Estimator"]["Scaling"] == "none":
         return
-    for measure, own in durations.items():
-        which = f" of {joined(names[measure], 8)}" if len(durations) > 1 else ""
-        yield f"Percent signal change{which} is {describe_percent(own, measure, False)['PercentChangeOf']}."
+    for contrasts in by_measure.values():
+        names, sidecars = zip(*contrasts)
+        which = f" of {joined(names, 8)}" if len(by_measure) > 1 else ""
+        yield f"Percent signal change{which} is {inherit_percent(sidecars, False)['PercentChangeOf']}."
     sentence = "It was divided by the sum of a contrast's positive weights"
     if of_trains:
         sentence += f", and is also given as {of_trains}"

@@ -7,6 +7,7 @@ from typing import Any
 from bidslin.derivatives.records import Record
 from bidslin.derivatives.reruns.calls import call_of
 from bidslin.design.matrix import as_sum
+from bidslin.errors import listing
 from bidslin.report.methods.design import weight_rows
 from bidslin.report.methods.words import counted, joined, span
 
@@ -22,7 +23,6 @@ _WITH_RANDOM_INTERCEPT = {
     "ols": "a linear mixed model that ignores the first-level variances",
     "mixed": "a linear mixed model that includes the first-level variances",
 }
-_REFERENCE = " The reference is "
 
 
 def describe_negative_variance(records: Sequence[Record]) -> str:
@@ -154,20 +154,27 @@ def _node_model(record: Record) -> dict[str, Any]:
     return {}
 
 
+def _comparison(record: Record, name: str) -> str:
+    """What a contrast tests, to follow "tested", and any further sentences on it."""
+    comparison = record["Facts"].get("Comparisons", {}).get(name, {})
+    words = comparison.get("Words") or "; ".join(map(as_sum, weight_rows(record.metadata(name))))
+    sentences = [f"{words}."]
+    if divisor := comparison.get("PercentDivisor"):
+        sentences.append(f"Percent change is divided by {divisor:.4g}, the sum of the positive weights.")
+    if effects := comparison.get("JointOver"):
+        sentences.append(f"The test is joint over {listing(effects, 4)}.")
+    return " ".join(sentences)
+
+
 def _contrasts(records: Sequence[Record]) -> Iterator[str]:
     """Say what each contrast tests. Those that test the same of different inputs share a sentence."""
     by_meaning: dict[tuple[str, str], list[str]] = {}
-    references = []
     for record in records:
+        if references := record["Facts"].get("ReferenceLevels"):
+            levels = " and ".join(f"{variable} {level}" for variable, level in references.items())
+            yield f"The reference level was {levels}."
         for name in record.contrasts:
-            metadata = record.metadata(name)
-            words, _, reference = metadata.get("Description", "").partition(_REFERENCE)
-            words = words.removeprefix("Tests ").removesuffix(".")
-            words = words or "; ".join(map(as_sum, weight_rows(metadata)))
-            by_meaning.setdefault((metadata["Test"], words), []).append(name)
-            if reference:
-                references.append(f"The reference level was {reference}")
-    yield from references
+            by_meaning.setdefault((record.metadata(name)["Test"], _comparison(record, name)), []).append(name)
     for (test, words), names in by_meaning.items():
         kind = "contrast" if test == "pass" else f"{test} contrast"
-        yield f"The {kind}{'s' if len(set(names)) > 1 else ''} {joined(names)} tested {words}."
+        yield f"The {kind}{'s' if len(set(names)) > 1 else ''} {joined(names)} tested {words}"

@@ -102,7 +102,7 @@ def confound_sentences(facts: Sequence[Facts]) -> Iterator[str]:
         yield f"No {'continuous ' if spikes else ''}confound regressors were included."
     else:
         yield f"Each run's design had as confounds {joined(regressors)}."
-    if any("CompCor" in words for words in regressors):
+    if any(kind in _COUNTED and kind.endswith("_comp_cor_") for run in runs for kind in run):
         masks = [mask for fit in facts for mask in fit.get("CompCorMasks", ())]
         origin = f"the {joined(masks)} mask{'s' if len(set(masks)) > 1 else ''} of " if masks else ""
         yield f"The CompCor components (Behzadi et al. 2007) came from {origin}the preprocessing."

@@ -10,6 +10,8 @@ import numpy as np
 from bidslin.dataset.entities import GEOMETRY, stem
 from bidslin.derivatives.records import load_record
 from bidslin.derivatives.results import Output, Result
+from bidslin.design.coding import variable_name
+from bidslin.design.contrasts import HigherContrast
 from bidslin.design.event_sizes import inherit_percent
 from bidslin.errors import InputError, counted, listing
 from bidslin.images.geometry import Geometry
@@ -159,6 +161,20 @@ def _sandwich_facts(task: GroupFit) -> dict[str, Any]:
     return facts
 
 
+def comparison_facts(task: GroupFit) -> dict[str, Any]:
+    """What the record says of the contrasts' meaning: the parts of their descriptions, as data."""
+    comparisons: dict[str, dict[str, Any]] = {contrast.name: {} for contrast in task.contrasts}
+    for contrast, comparison in zip(task.contrasts, comparisons.values()):
+        if isinstance(contrast, HigherContrast) and contrast.description:
+            comparison["Words"] = contrast.comparison
+        if contrast.divisor != 1:
+            comparison["PercentDivisor"] = contrast.divisor
+        if joint := task.inputs[0].joint:
+            comparison["JointOver"] = joint.effects
+    references = {variable_name(factor): level for factor, level in task.design.coding.references.items()}
+    return {"Comparisons": comparisons, "ReferenceLevels": references}
+
+
 def _sources(task: GroupFit, maps: Sequence[InputMaps], out_dir: Path) -> list[str]:
     """Each input's effect map, or its record if `--outputs minimal` may remove the map."""
     sources = []
@@ -228,6 +244,7 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
         "Subjects": list(dict.fromkeys(effect.entities.get("sub") for effect in task.inputs)),
         "Element": geometry.element,
         "FromMaps": any(effect.stored for effect in task.inputs),
+        **comparison_facts(task),
     }
     if not task.has_variances:
         facts["InputVariances"] = False

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bidslin.derivatives.migration import upgraded_sidecar
 from bidslin.derivatives.records import finished_record
 from bidslin.errors import InputError
 from bidslin.images.geometry import Geometry, Paths
@@ -78,7 +79,7 @@ def locate(effect: Effect, out_dir: Path) -> InputMaps:
             stored.paths,
             stored.dof or ASSUMED_DOF,
             str(stored.sidecar.get("Units", "arbitrary")),
-            sidecar=stored.sidecar,
+            sidecar=upgraded_sidecar(stored.sidecar),
         )
     record = finished_record(out_dir, effect.task or "", {effect.contrast: effect.fingerprint})
     metadata = record.metadata(effect.contrast)
