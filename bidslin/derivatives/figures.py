@@ -13,7 +13,7 @@ from pathlib import Path
 
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import partial_files, write_file
-from bidslin.derivatives.ownership import own_path
+from bidslin.derivatives.ownership import usable_path
 
 
 def png_chunk(kind: bytes, content: bytes) -> bytes:
@@ -39,26 +39,26 @@ def _is_ours(path: Path) -> bool:
 
 def figure_folder(out_dir: Path, scope: str) -> Path:
     """Where a scope's figures are, or are to be written."""
-    return own_path(own_path(out_dir / names.FIGURES, Path.is_dir) / scope, Path.is_dir)
+    return usable_path(usable_path(out_dir / names.FIGURES, Path.is_dir) / scope, Path.is_dir)
 
 
-def own_figures(out_dir: Path, scope: str) -> list[Path]:
+def unedited_figures(out_dir: Path, scope: str) -> list[Path]:
     """The figures of a scope that are as bidslin wrote them."""
     return [path for path in sorted(figure_folder(out_dir, scope).glob("*.png")) if _is_ours(path)]
 
 
 def save_figure(out_dir: Path, scope: str, name: str, png: bytes) -> Path:
     """Write one figure, and give its path."""
-    path = own_path(figure_folder(out_dir, scope) / names.figure(scope, name), _is_ours)
+    path = usable_path(figure_folder(out_dir, scope) / names.figure(scope, name), _is_ours)
     body = png.removesuffix(_END)
     write_file(path, lambda stream: stream.write(body + _signed_end(path.name, body)))
     return path
 
 
 def remove_figures(out_dir: Path, scope: str, keep: Iterable[Path] = ()) -> None:
-    """Delete a scope's own figures, except those to `keep`, and its folder if that leaves it empty."""
+    """Delete a scope's unedited figures, except those to `keep`, and its folder if that leaves it empty."""
     folder = figure_folder(out_dir, scope)
-    for path in {*own_figures(out_dir, scope), *partial_files(folder)} - set(keep):
+    for path in {*unedited_figures(out_dir, scope), *partial_files(folder)} - set(keep):
         path.unlink(missing_ok=True)
     with suppress(OSError):
         folder.rmdir()
@@ -67,7 +67,7 @@ def remove_figures(out_dir: Path, scope: str, keep: Iterable[Path] = ()) -> None
 def restore_figures(archive: Path, out_dir: Path, scope: str) -> bool:
     """Move a scope's superseded figures back. False, with nothing moved, if a user's file is in the way."""
     folder = figure_folder(out_dir, scope)
-    moves = {path: folder / path.name for path in own_figures(archive, scope)}
+    moves = {path: folder / path.name for path in unedited_figures(archive, scope)}
     if any((path.exists() or path.is_symlink()) and not _is_ours(path) for path in moves.values()):
         return False
     remove_figures(out_dir, scope)

@@ -115,12 +115,9 @@ def check_names(tasks: Sequence[Task]) -> None:
                 taken[folded] = (task.node, contrast)
                 continue
             other_node, other_contrast = taken[folded]
+            which, where = f"two fits of nodes '{other_node}' and '{task.node}'", path.name
             if contrast:
-                which = f"contrasts '{other_contrast}' and '{contrast}'"
-                where = f"contrast-{label(contrast)}"
-            else:
-                which = f"two fits of nodes '{other_node}' and '{task.node}'"
-                where = path.name
+                which, where = f"contrasts '{other_contrast}' and '{contrast}'", f"contrast-{label(contrast)}"
             problems.add(
                 f"node '{task.node}': {which} would both be written as {where}. "
                 "Give them other names, as with --contrast."

@@ -1,7 +1,7 @@
 """Where reports and models go. A file of the user's that has the usual name keeps it."""
 
-import itertools
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,18 +14,14 @@ from bidslin.tasks.call import Call
 _REPORT_MARKS = (b'<meta name="fingerprint"', b"bidslin</title>")
 
 
-def _names_to_try(usual: Path) -> Iterator[Path]:
-    yield usual
-    ending = "_smdl.json" if usual.name.endswith("_smdl.json") else usual.suffix
-    for number in itertools.count(1):
-        yield usual.with_name(f"{usual.name.removesuffix(ending)}_desc-bidslin{number}{ending}")
-
-
-def own_path(usual: Path, is_ours: Callable[[Path], bool]) -> Path:
+def usable_path(usual: Path, is_ours: Callable[[Path], bool]) -> Path:
     """The first name that is free, or whose file bidslin wrote."""
-    return next(
-        path for path in _names_to_try(usual) if not (path.exists() or path.is_symlink()) or is_ours(path)
-    )
+    ending = "_smdl.json" if usual.name.endswith("_smdl.json") else usual.suffix
+    path, number = usual, 0
+    while os.path.lexists(path) and not is_ours(path):
+        number += 1
+        path = usual.with_name(f"{usual.name.removesuffix(ending)}_desc-bidslin{number}{ending}")
+    return path
 
 
 def report_head(path: Path) -> bytes:
@@ -41,7 +37,7 @@ def report_path(out_dir: Path, scope: str) -> Path:
     def is_ours(path: Path) -> bool:
         return all(mark in report_head(path) for mark in _REPORT_MARKS)
 
-    return own_path(out_dir / names.report(scope), is_ours)
+    return usable_path(out_dir / names.report(scope), is_ours)
 
 
 def model_path(out_dir: Path, call: Call) -> Path:
@@ -50,4 +46,4 @@ def model_path(out_dir: Path, call: Call) -> Path:
     def is_ours(path: Path) -> bool:
         return read_own_json(path) == call.model or wrote_model(out_dir, path)
 
-    return own_path(out_dir / names.model(call.name, call.group_name), is_ours)
+    return usable_path(out_dir / names.model(call.name, call.group_name), is_ours)

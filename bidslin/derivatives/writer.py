@@ -23,23 +23,13 @@ from bidslin.stats.blocks import in_threads
 from bidslin.tasks.plan import Task
 
 Writer = Callable[[BinaryIO], Any]
+# Each statistic's units, with {} for those of the effects. Any other statistic is a plain number.
 _UNITS = {
-    "psc": "%",
-    "pscTrain": "%",
-    "cycles": "%",
-    "response": "%",
-    "responseError": "%",
-    "amplitude": "%",
+    **dict.fromkeys(("psc", "pscTrain", "cycles", "response", "responseError", "amplitude"), "%"),
+    **dict.fromkeys(("effect", "effects"), "{}"),
+    **dict.fromkeys(("variance", "betweenVariance", "visitVariance", "covariance"), "({})^2"),
     "phase": "rad",
-}
-_IN_DATA_UNITS = {
-    "effect": "{}",
-    "variance": "({})^2",
-    "betweenVariance": "({})^2",
     "mean": "arbitrary",
-    "effects": "{}",
-    "covariance": "({})^2",
-    "visitVariance": "({})^2",
 }
 # These say what the volumes of a map are, or hold numbers that no kept map gives back.
 _FILED_TABLES = ("basis", "cycles", "means")
@@ -83,11 +73,8 @@ class _Files:
             if content["Contrast"] != output.contrast:
                 content["ContrastLabel"] = label(output.contrast)
         content |= output.metadata
-        if stat in _UNITS:
-            content["Units"] = _UNITS[stat]
-        elif stat:
-            effect_units = result.facts.get("EffectUnits", "arbitrary")
-            content["Units"] = _IN_DATA_UNITS.get(stat, "1").format(effect_units)
+        if stat:
+            content["Units"] = _UNITS.get(stat, "1").format(result.facts.get("EffectUnits", "arbitrary"))
         content |= {
             "Estimator": result.facts.get("Estimator", {}),
             "Sources": result.sources,
@@ -99,9 +86,7 @@ class _Files:
     def _image(self, name: str, parts: list[ImageFile], is_stat: bool) -> None:
         suffix = "statmap" if is_stat else name
         for part in parts:
-            extra = dict(part.entities)
-            if is_stat:
-                extra["stat"] = name
+            extra = {**part.entities, "stat": name} if is_stat else part.entities
             path = names.output(self._result.task, self._output.contrast, suffix, part.extension, extra)
             self._sidecar(path, name if is_stat else "")
             self.writers[path] = part.write

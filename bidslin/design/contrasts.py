@@ -193,11 +193,8 @@ class ContrastResolver:
 
     def _dummy_names(self, node: Node) -> list[str]:
         assert node.DummyContrasts is not None
-        columns = [
-            name
-            for name, column in self._design.columns.items()
-            if column.role != "drift" or name == INTERCEPT
-        ]
+        drifts = self._design.of_role("drift").keys() - {INTERCEPT}
+        columns = [name for name in self._design.columns if name not in drifts]
         if node.DummyContrasts.Contrasts is None:
             return columns
         names = []

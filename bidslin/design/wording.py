@@ -100,10 +100,8 @@ def _held_at_zero(row: TypedRow, coding: Coding) -> list[str]:
             compared.update(term.columns)
     changing = {}
     for column in weights:
-        own = coding.parts[column]
-        changing[column] = {
-            factor for factor in own if own[factor] is None or factor in coding.treated[column]
-        }
+        slopes = {factor for factor, level in coding.parts[column].items() if level is None}
+        changing[column] = slopes.union(coding.treated[column])
     of_means = [column for column in weights if not changing[column]]
     if abs(sum(weights[column] for column in of_means)) < 1e-9:
         compared.update(of_means)

@@ -63,11 +63,8 @@ def may_reach(search: SearchMask, fit: Any, planned: Mapping[str, Task]) -> bool
         return False
     if not isinstance(fit, GroupFit):
         return True
-    for effect in fit.inputs:
-        below = planned.get(effect.task or "")
-        if below is None or may_reach(search, below, planned):
-            return True
-    return False
+    below = (planned.get(effect.task or "") for effect in fit.inputs)
+    return any(source is None or may_reach(search, source, planned) for source in below)
 
 
 def _check_spheres(fit: Any, notes: Notes) -> None:
@@ -90,15 +87,15 @@ def _check_files(search: SearchMask, fit: Any, notes: Notes, is_realigned: bool)
     space = fit.entities.get("space")
     for path in search.files:
         named = dict(re.findall(r"(?:^|_)(sub|space|tpl)-([A-Za-z0-9]+)", path.name))
-        own_space = named.get("space") or named.get("tpl")
-        if own_space and space and own_space != space:
-            if not (own_space.startswith("MNI") and space.startswith("MNI")):
+        mask_space = named.get("space") or named.get("tpl")
+        if mask_space and space and mask_space != space:
+            if not (mask_space.startswith("MNI") and space.startswith("MNI")):
                 other_way = "" if is_realigned else ", or choose another with --space"
                 raise InputError(
-                    f"{path}: is in space {own_space}, but the data are in {space}. "
+                    f"{path}: is in space {mask_space}, but the data are in {space}. "
                     f"Transform the search mask to their space{other_way}."
                 )
-            notes.warn(f"{path.name} is in {own_space}, and is laid over data in {space} without warping")
+            notes.warn(f"{path.name} is in {mask_space}, and is laid over data in {space} without warping")
         if not is_native(fit.entities) or not fit.subject:
             continue
         if named.get("sub", fit.subject) != fit.subject:
@@ -124,10 +121,7 @@ def check_search_mask(search: SearchMask, fit: Any, notes: Notes, *, is_realigne
 
 def check_reach(search: SearchMask, fit: Any, planned: Mapping[str, Task]) -> None:
     """Refuse an image or a sphere that misses the data of all the `planned` fits of this fit's node."""
-    fits = [fit]
-    for other in planned.values():
-        if other.node == fit.node:
-            fits.append(other)
+    fits = [fit, *(other for other in planned.values() if other.node == fit.node)]
     for part in search.parts():
         if not any(may_reach(part, other, planned) for other in fits):
             raise InputError(

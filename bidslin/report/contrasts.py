@@ -6,19 +6,9 @@ import numpy as np
 
 from bidslin.derivatives.atomic import as_numbers
 from bidslin.images.volume import Volume
-from bidslin.report.blocks import (
-    BLUE,
-    GREY,
-    ORANGE,
-    Picture,
-    Section,
-    Text,
-    brief,
-    picture,
-    row_of_axes,
-)
+from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, Section, Text, brief, picture, row_of_axes
 from bidslin.report.diagnostics import peak_blocks
-from bidslin.report.figures.overlay import Evidence, Overlay
+from bidslin.report.figures.overlay import Evidence
 from bidslin.report.figures.volumes import figure_of
 from bidslin.report.findings import Finding, cluster_table, describe_test, effect_meaning, means_table
 from bidslin.stats.tails import t_critical
@@ -43,17 +33,12 @@ def _forest(finding: Finding, table: dict[str, list[str]]) -> Picture:
         values = z
         margins = np.zeros(len(z))
     order = order[np.argsort(values[order])]
-    surviving = {row["index"] for row in finding.clusters()}
+    surviving = {row["index"] for row in finding.clusters}
     figure, (axes,) = row_of_axes(1, 1.2 + 0.2 * len(order), left=2.4)
     axes.axvline(0, color=GREY, linewidth=0.8)
     for row, region in enumerate(order):
-        axes.errorbar(
-            values[region],
-            row,
-            xerr=margins[region],
-            fmt="o",
-            color=ORANGE if float(table["index"][region]) in surviving else BLUE,
-        )
+        colour = ORANGE if float(table["index"][region]) in surviving else BLUE
+        axes.errorbar(values[region], row, xerr=margins[region], fmt="o", color=colour)
     axes.set_yticks(range(len(order)), [brief(table["region"][region], 34) for region in order])
     axes.set(xlabel=label, ylim=(-0.7, len(order) - 0.3))
     caption = "Regions, with 95 % intervals; orange ones survive correction."
@@ -71,20 +56,16 @@ def _how_to_read(evidence: Evidence) -> str:
     return f"Nothing survives, so all is faint, with opacity growing with {z}."
 
 
-def _effect_overlay(finding: Finding, evidence: Evidence) -> Overlay | None:
-    if finding.effect_stat is None:
-        return None
-    effect = finding.maps.read(finding.effect_stat, finding.name, np.isfinite(evidence.z))
-    return evidence.overlay("Effect", effect, evidence.effect_scale(effect, finding.effect_label))
-
-
 def _map_pictures(finding: Finding) -> list[Picture]:
     """The whole z map, and the effect. Where anything survives in a volume, also a glass brain."""
     maps = finding.maps
     geometry = maps.geometry
     evidence = finding.evidence
     z = evidence.overlay("F test, as z" if finding.is_f else "t test, as z", evidence.z, evidence.scale)
-    effect = _effect_overlay(finding, evidence)
+    effect = None
+    if finding.effect_stat:
+        values = maps.read(finding.effect_stat, finding.name, np.isfinite(evidence.z))
+        effect = evidence.overlay("Effect", values, evidence.effect_scale(values, finding.effect_label))
     key = _how_to_read(evidence)
     if "SearchMask" in finding.metadata:
         key += " The whole map is drawn, but only the search mask was tested."
@@ -110,7 +91,7 @@ def contrast_section(finding: Finding, anchor: str, is_open: bool) -> Section:
         blocks.insert(0, Text(f"In each run, the contrast is {brief(in_runs, 300)}."))
     regions = finding.fit.table("regions", finding.name)
     blocks += [_forest(finding, regions)] if regions else _map_pictures(finding)
-    if finding.clusters():
+    if finding.clusters:
         blocks.append(cluster_table(finding))
     if (means := means_table(finding)).rows:
         blocks.append(Section("Means in the search mask", [means], len(means.rows) <= _MOST_NAMED_INPUTS))

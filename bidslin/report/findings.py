@@ -99,12 +99,9 @@ class Finding:
         columns = self.inference and self.inference.table(table, self.name)
         return saved_rows(columns or {}, _TEXT_COLUMNS)
 
+    @cached_property
     def clusters(self) -> list[dict[str, Any]]:
         """The rows of the table of surviving clusters, highest peak first."""
-        return self._clusters
-
-    @cached_property
-    def _clusters(self) -> list[dict[str, Any]]:
         return self.rows("clusters")
 
 
@@ -209,7 +206,7 @@ def _headline(finding: Finding) -> dict[str, Any]:
             parts.append("in the search mask")
         row["threshold"] = ", ".join(part for part in parts if part)
         row["surviving"] = f"{metadata['Surviving']} of {metadata['NumberOfTests']}"
-    if clusters := finding.clusters():
+    if clusters := finding.clusters:
         row |= {"peak z": clusters[0]["peak z"], **_place_cells(clusters[0], "at")}
         row |= _effect_cells(clusters[0])
     return row
@@ -230,7 +227,7 @@ def headlines(findings: Sequence[Finding]) -> Table:
 
 def cluster_table(finding: Finding) -> Table:
     """The highest clusters, each followed by its highest other local maxima."""
-    clusters = finding.clusters()
+    clusters = finding.clusters
     maxima = finding.rows("maxima")
     heading = "peak (x, y, z)" if isinstance(clusters[0].get("x"), float) else "peak"
     rows = []
@@ -242,8 +239,8 @@ def cluster_table(finding: Finding) -> Table:
         p_heading = "corrected p" if finding.correction.corrects else "p"
         row |= {"z": cluster["peak z"], p_heading: "< 0.0001" if p < 1e-4 else p}
         rows.append(row | _effect_cells(cluster))
-        own = [maximum for maximum in maxima if maximum["cluster"] == cluster["cluster"]]
-        for maximum in [each for each in own if place_of(each) != place_of(cluster)][:_MOST_MAXIMA]:
+        within = [maximum for maximum in maxima if maximum["cluster"] == cluster["cluster"]]
+        for maximum in [each for each in within if place_of(each) != place_of(cluster)][:_MOST_MAXIMA]:
             cells = _place_cells(maximum, heading) | {"z": maximum["peak z"]} | _effect_cells(maximum)
             rows.append(dict.fromkeys(row, "") | cells)
     sentences = []

@@ -45,12 +45,8 @@ def group_section(record: Record, is_open: bool) -> Section:
     facts = record["Facts"]
     maps = Maps(record)
     method = facts["Estimator"]["Method"]
-    blocks: list[Any] = [
-        Text(
-            f"{_METHODS.get(method, method)} over {counted(len(facts['Inputs']), 'input')}: "
-            f"{listing(facts['Inputs'], 30)}."
-        )
-    ]
+    inputs = f"{counted(len(facts['Inputs']), 'input')}: {listing(facts['Inputs'], 30)}"
+    blocks: list[Any] = [Text(f"{_METHODS.get(method, method)} over {inputs}.")]
     if negative := describe_negative_variance([record]):
         blocks.append(Text(f"{negative} Its map shows 0 there."))
     if len(record.table("design") or ()) > 1:

@@ -53,12 +53,12 @@ def _draw_inputs(axes: Any, peak: _Peak) -> None:
 def _draw_slopes(axes: Any, peak: _Peak, covariate: str, groups: Array, colours: dict[str, str]) -> None:
     x, y = as_numbers(peak.columns[covariate]), peak.values
     for group, colour in colours.items():
-        own = groups == group
+        members = groups == group
         size = 4 if len(x) <= 60 else 2
-        axes.plot(x[own], y[own], "o", color=colour, markersize=size, alpha=0.6, label=brief(group))
-        if len(set(x[own])) > 1:
-            ends = np.array([x[own].min(), x[own].max()])
-            axes.plot(ends, np.polyval(np.polyfit(x[own], y[own], 1), ends), color=colour)
+        axes.plot(x[members], y[members], "o", color=colour, markersize=size, alpha=0.6, label=brief(group))
+        if len(set(x[members])) > 1:
+            ends = np.array([x[members].min(), x[members].max()])
+            axes.plot(ends, np.polyval(np.polyfit(x[members], y[members], 1), ends), color=colour)
     axes.set_xlabel(brief(covariate.removeprefix("covariate_"), 40))
 
 
@@ -91,8 +91,8 @@ def _draw_cells(axes: Any, peak: _Peak, along: Sequence[str], groups: Array, col
     is_repeated = len(set(zip(subjects, cells))) > len(set(subjects))
     alpha = 0.45 if len(set(subjects)) <= 40 else 0.15
     for number, (group, colour) in enumerate(colours.items()):
-        own = groups == group
-        table = by_subject(values[own], subjects[own], cells[own], order)
+        members = groups == group
+        table = by_subject(values[members], subjects[members], cells[members], order)
         x = np.arange(len(order)) + is_repeated * 0.3 * ((number + 0.5) / len(colours) - 0.5)
         if is_repeated:
             lines = [np.c_[x, row][np.isfinite(row)] for row in table]

@@ -12,7 +12,7 @@ from bidslin import __version__
 from bidslin.derivatives import names
 from bidslin.derivatives.figures import remove_figures
 from bidslin.derivatives.folder import ignore_figures, read_notes
-from bidslin.derivatives.records import Record, load_record, read_records
+from bidslin.derivatives.records import Record, read_records
 from bidslin.errors import listing
 from bidslin.notes import grouped
 from bidslin.report import quality
@@ -32,18 +32,17 @@ from bidslin.settings.analysis import analysis_named, load_function
 # Longer lists start folded, so that the page stays short.
 _OPEN_CONTRASTS, _OPEN_FITS = 4, 1
 _MOST_DRAWN_OF_RUNS = 4
+_ON_PREDICTIONS = (
+    "The predicted tSNR is for grey matter, and takes the voxels of these images for the acquired ones."
+)
 
 
 def _findings(records: Sequence[Record]) -> list[Finding]:
     """The contrasts of the fits that have inference, or else of those that nothing is built on."""
-    inferences = {}
-    fits = []
-    for record in records:
-        if record["Kind"] == "inference":
-            for key in record["Needs"]:
-                inferences[key] = record
-        elif record["Kind"] == "fit" and analysis_named(record["Analysis"]).combines_runs:
-            fits.append(record)
+    inferences = {
+        key: record for record in records if record["Kind"] == "inference" for key in record["Needs"]
+    }
+    fits = [fit for fit in records if fit["Kind"] == "fit" and analysis_named(fit["Analysis"]).combines_runs]
     used = {key for fit in fits for key in fit["Needs"]}
     findings = []
     for fit in fits:
@@ -58,14 +57,12 @@ def _findings(records: Sequence[Record]) -> list[Finding]:
     )
 
 
-def _set_runs_aside(findings: Sequence[Finding]) -> tuple[list[Finding], list[Finding]]:
+def _set_runs_aside(records: Sequence[Record]) -> tuple[list[Finding], list[Finding]]:
     """The main findings, and those of single runs that a higher level combines."""
+    findings = _findings(records)
     combined = {key for finding in findings for key in finding.fit["Needs"]}
     # Sessions may lie between the runs and the subject.
-    for finding in findings:
-        for key in finding.fit["Needs"]:
-            if finding.fit.subject and (between := load_record(finding.fit.out_dir, key)):
-                combined.update(between["Needs"])
+    combined |= {key for record in records if record["Key"] in combined for key in record["Needs"]}
     main: list[Finding] = []
     of_runs: list[Finding] = []
     for finding in findings:
@@ -109,21 +106,12 @@ def _analysis_sections(
 
 def _runs_section(runs: Sequence[Record], is_group: bool) -> Section:
     """A table of all runs, and in a subject's report a section for each."""
-    rows = []
-    for record in runs:
-        row = quality.run_summary(record)
-        if is_group:
-            row = {"subject": record.subject, **row}
-        rows.append(row)
-    summary = table_of(rows)
+    summary = table_of(
+        ({"subject": run.subject} if is_group else {}) | quality.run_summary(run) for run in runs
+    )
     blocks: list[Any] = [summary]
     if any("predicted" in name for name in summary.header):
-        blocks.append(
-            Text(
-                "The predicted tSNR is for grey matter, "
-                "and takes the voxels of these images for the acquired ones."
-            )
-        )
+        blocks.append(Text(_ON_PREDICTIONS))
     if not is_group:
         blocks += [quality.run_section(record, number < _OPEN_FITS) for number, record in enumerate(runs)]
     return Section("Runs", blocks, not is_group or len(runs) <= 20)
@@ -141,27 +129,17 @@ def _fit_sections(in_scope: Sequence[Record], below: Sequence[Record], is_group:
 def _overview(below: Sequence[Record]) -> dict[str, str]:
     runs = [record for record in below if record["Images"]]
     estimators = [record["Facts"].get("Estimator", {}) for record in runs]
-    subjects = set()
-    combinations = []
-    for record in below:
-        facts = record["Facts"]
-        subjects.add(record.subject)
-        subjects.update(facts.get("Subjects", ()))
-        if "Inputs" in facts:
-            combinations.append(f"{facts['Estimator']['Method']} effects ({record['Node']})")
+    subjects = {subject for record in below for subject in record["Facts"].get("Subjects", [record.subject])}
+    combined = [record for record in below if "Inputs" in record["Facts"]]
     images = {image for record in runs for image in record["Images"]}
     overview = {
         "Model": [f"{record['Model']} ({record['Analysis']})" for record in below],
         "Subjects": [str(len(subjects - {None}))],
         "Images": [str(len(images))] if runs else [],
         "Space": [record["Entities"].get("space", "native") for record in runs or below],
-        "Smoothing": [
-            f"{estimator['SmoothingFWHM']:g} mm" for estimator in estimators if "SmoothingFWHM" in estimator
-        ],
-        "Noise model": [
-            estimator["NoiseModel"].upper() for estimator in estimators if "NoiseModel" in estimator
-        ],
-        "Combined by": combinations,
+        "Smoothing": [f"{fit['SmoothingFWHM']:g} mm" for fit in estimators if "SmoothingFWHM" in fit],
+        "Noise model": [fit["NoiseModel"].upper() for fit in estimators if "NoiseModel" in fit],
+        "Combined by": [f"{fit['Facts']['Estimator']['Method']} effects ({fit['Node']})" for fit in combined],
     }
     return {title: listing(dict.fromkeys(values), 5) for title, values in overview.items() if values}
 
@@ -171,7 +149,7 @@ def _content(out_dir: Path, scope: str) -> dict[str, Any]:
     in_scope = [record for record in read_records(out_dir, scope) if record["Complete"]]
     below = lineage(out_dir, scope)
     is_group = subject_of(scope) is None
-    findings, of_runs = _set_runs_aside(_findings(in_scope))
+    findings, of_runs = _set_runs_aside(in_scope)
     contrasts = [
         contrast_section(finding, f"contrast-{number}", number < _OPEN_CONTRASTS)
         for number, finding in enumerate(findings)

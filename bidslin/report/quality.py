@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from bidslin.report.blocks import (
     table_of,
 )
 from bidslin.report.figures.maps import Maps
+from bidslin.report.methods.design import weight_rows
 from bidslin.stats.tsnr import CONSTANTS, predict_snr
 
 _MOST_LABELS = 45
@@ -40,9 +42,7 @@ def _shortened(name: str) -> str:
 
 def _label(axis: Any, names: Sequence[str], most: int, **style: Any) -> None:
     step = math.ceil(len(names) / most)
-    axis.set_ticks(
-        range(0, len(names), step), [_shortened(name) for name in names[::step]], fontsize=7, **style
-    )
+    axis.set_ticks(range(0, len(names), step), list(map(_shortened, names[::step])), fontsize=7, **style)
 
 
 def design_picture(record: Record, roles: Mapping[str, str], rows: str) -> Picture:
@@ -52,29 +52,20 @@ def design_picture(record: Record, roles: Mapping[str, str], rows: str) -> Pictu
     matrix = np.array([as_numbers(cells) for cells in table.values()]).T
     figure = new_figure(4.0)
     left = figure.add_axes((0.06, 0.3, 0.49, 0.62))
-    left.imshow(
-        matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-30),
-        aspect="auto",
-        cmap="RdBu_r",
-        vmin=-1,
-        vmax=1,
-        interpolation="nearest",
-    )
+    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-30)
+    left.imshow(scaled, aspect="auto", cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
     left.set(title="Design", ylabel=rows)
     left.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     _label(left.xaxis, names, _MOST_LABELS, rotation=90)
-    varying = [
-        column
-        for column, name in enumerate(names)
-        if roles.get(name) != "drift" and np.ptp(matrix[:, column])
-    ]
+    is_varying = (np.ptp(matrix, axis=0) > 0) & [roles.get(name) != "drift" for name in names]
+    varying = list(compress(names, is_varying))
     caption = "The design, each column scaled to its largest value."
     if len(varying) > 1:
         right = figure.add_axes((0.69, 0.3, 0.248, 0.62))
-        image = right.imshow(np.corrcoef(matrix[:, varying].T), cmap="RdBu_r", vmin=-1, vmax=1)
+        image = right.imshow(np.corrcoef(matrix[:, is_varying].T), cmap="RdBu_r", vmin=-1, vmax=1)
         right.set_title("Correlations")
-        _label(right.xaxis, [names[column] for column in varying], _MOST_CORRELATION_LABELS, rotation=90)
-        _label(right.yaxis, [names[column] for column in varying], _MOST_CORRELATION_LABELS)
+        _label(right.xaxis, varying, _MOST_CORRELATION_LABELS, rotation=90)
+        _label(right.yaxis, varying, _MOST_CORRELATION_LABELS)
         figure.colorbar(image, cax=figure.add_axes((0.95, 0.3, 0.01, 0.62)), ticks=[-1, 0, 1])
         caption += f" Right: the correlations of all {len(varying)} columns that are not constant or drifts."
     if len(names) > _MOST_LABELS or len(varying) > _MOST_CORRELATION_LABELS:
@@ -88,9 +79,8 @@ def weights_table(record: Record) -> Table:
     for name in record.contrasts:
         metadata = record.metadata(name)
         sums = []
-        for weights in np.atleast_2d(metadata["Weights"]):
-            pairs = zip(weights, metadata["ConditionList"])
-            sums.append(" ".join(f"{weight:+.3g}\u00a0{column}" for weight, column in pairs if weight))
+        for weights in weight_rows(metadata):
+            sums.append(" ".join(f"{weight:+.3g}\u00a0{column}" for column, weight in weights.items()))
         test = metadata["Test"] if len(sums) == 1 else f"F, {len(sums)}\u00a0rows"
         if len(sums) > _MOST_F_ROWS:
             sums[_MOST_F_ROWS - 1 :] = [f"and {len(sums) - _MOST_F_ROWS + 1} more rows, in the sidecar"]
@@ -107,12 +97,8 @@ def _draw_spectrum(axes: Any, table: dict[str, list[str]]) -> None:
     axes.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
     axes.plot(spectrum["frequency"], spectrum["unwhitened"], color=ORANGE, label="before whitening")
     axes.plot(spectrum["frequency"], spectrum["whitened"], color=BLUE, label="whitened")
-    axes.set(
-        title="Spectrum of the residuals",
-        xlabel="frequency (Hz)",
-        ylabel="power, relative to white",
-        ylim=(0, None),
-    )
+    axes.set(title="Spectrum of the residuals", xlabel="frequency (Hz)", ylabel="power, relative to white")
+    axes.set_ylim(bottom=0)
     axes.legend()
 
 
@@ -120,11 +106,8 @@ def _draw_motion(axes: Any, motion: dict[str, list[str]] | None) -> None:
     if motion:
         displacement = as_numbers(motion["framewise_displacement"])
         axes.plot(displacement, color=BLUE, linewidth=0.9)
-        axes.set(
-            title="Head motion: framewise displacement",
-            ylabel="FD (mm)",
-            ylim=(0, max(0.55, 1.05 * np.nanmax(displacement))),
-        )
+        top = max(0.55, 1.05 * np.nanmax(displacement))
+        axes.set(title="Head motion: framewise displacement", ylabel="FD (mm)", ylim=(0, top))
     else:
         axes.text(
             0.5, 0.5, "No motion estimates were found.", ha="center", color=GREY, transform=axes.transAxes
@@ -135,14 +118,9 @@ def _draw_motion(axes: Any, motion: dict[str, list[str]] | None) -> None:
 def _draw_carpet(axes: Any, above: Any, table: dict[str, list[str]], element: str) -> str:
     """Draw the carpet under the motion's axes, and give its part of the caption."""
     shades = np.array([[SHADES.index(letter) for letter in volume] for volume in table["shades"]]).T
+    white = len(SHADES) - 1
     axes.imshow(
-        shades,
-        aspect="auto",
-        cmap="gray",
-        vmin=0,
-        vmax=len(SHADES) - 1,
-        origin="lower",
-        interpolation="nearest",
+        shades, aspect="auto", cmap="gray", vmin=0, vmax=white, origin="lower", interpolation="nearest"
     )
     axes.set(xlabel="volume", ylabel=f"by {element}", yticks=[])
     above.set(xlim=axes.get_xlim(), xticks=[])
@@ -183,15 +161,19 @@ def _variance_inflation(facts: Mapping[str, Any]) -> dict[str, float]:
     return {name: np.inf if factor is None else factor for name, factor in facts["VarianceInflation"].items()}
 
 
+def run_name(record: Record) -> str:
+    """What tells a run from its subject's others."""
+    return stem({key: value for key, value in record["Entities"].items() if key not in ("sub", "space")})
+
+
 def run_summary(record: Record) -> dict[str, Any]:
     """A run's row in the table of runs: its timing, noise model, motion and tSNR."""
     facts = record["Facts"]
     estimator = facts["Estimator"]
     motion = record.table("motion")
-    name = stem({key: value for key, value in record["Entities"].items() if key not in ("sub", "space")})
     row = {
         # Spaces and hyphens that do not break keep the name on one line.
-        "run": name.replace("_", "\u00a0").replace("-", "\u2011"),
+        "run": run_name(record).replace("_", "\u00a0").replace("-", "\u2011"),
         "volumes": facts["Volumes"],
         "TR (s)": estimator["RepetitionTime"],
         "start time (s)": estimator["StartTime"],
@@ -203,36 +185,26 @@ def run_summary(record: Record) -> dict[str, Any]:
         "decoys rejected at 5 % (%)": 100 * facts["Decoys"]["Rate"] if facts.get("Decoys") else None,
         "median tSNR": facts["MedianTSNR"],
     }
-    if facts["MagneticFieldStrength"] and facts["VoxelSize"]:
-        for field in CONSTANTS:
-            if abs(field - facts["MagneticFieldStrength"]) < 0.15:
-                expected = predict_snr(
-                    field=field, voxel_size=facts["VoxelSize"], repetition_time=estimator["RepetitionTime"]
-                )
-                row[f"predicted tSNR at {field:g} T"] = expected.snr
-                break
+    for field in CONSTANTS:
+        if facts["VoxelSize"] and abs(field - (facts["MagneticFieldStrength"] or 0)) < 0.15:
+            expected = predict_snr(field=field, voxel_size=facts["VoxelSize"], repetition_time=row["TR (s)"])
+            row[f"predicted tSNR at {field:g} T"] = expected.snr
     return row
 
 
-def _decoy_text(facts: Mapping[str, Any]) -> list[Text]:
-    if "Decoys" not in facts:  # results of format 1 have no such check
-        return []
+def _decoy_text(facts: Mapping[str, Any]) -> str:
     if not (decoys := facts["Decoys"]):
-        return [
-            Text(
-                "Decoy check: not made. It needs unfiltered data, and events that the design's other columns "
-                "do not explain when they are put at other times."
-            )
-        ]
-    verdict = "That is far off: do not trust this run's p-values." if decoys["FarOff"] else ""
-    return [
-        Text(
-            f"Decoy check: {decoys['Regressors']} regressors like the real ones, but at other times, were "
-            f"tested in {counted(decoys['Features'], facts['Element'])}. At p < {decoys['Alpha']:g}, "
-            f"{100 * decoys['Rate']:.1f} % were significant (standard error "
-            f"{100 * decoys['StandardError']:.1f}); {100 * decoys['Alpha']:g} % should be. {verdict}".strip()
+        return (
+            "Decoy check: not made. It needs unfiltered data, and events that the design's other columns "
+            "do not explain when they are put at other times."
         )
-    ]
+    verdict = " That is far off: do not trust this run's p-values." if decoys["FarOff"] else ""
+    return (
+        f"Decoy check: {decoys['Regressors']} regressors like the real ones, but at other times, were "
+        f"tested in {counted(decoys['Features'], facts['Element'])}. At p < {decoys['Alpha']:g}, "
+        f"{100 * decoys['Rate']:.1f} % were significant (standard error "
+        f"{100 * decoys['StandardError']:.1f}); {100 * decoys['Alpha']:g} % should be.{verdict}"
+    )
 
 
 def run_section(record: Record, is_open: bool) -> Section:
@@ -241,7 +213,8 @@ def run_section(record: Record, is_open: bool) -> Section:
     estimator = facts["Estimator"]
     maps = Maps(record)
     blocks: list[Any] = [Text(f"Start time {estimator['StartTime']:g} s: {estimator['StartTimeSource']}.")]
-    blocks += _decoy_text(facts)
+    if "Decoys" in facts:  # results of format 1 have no such check
+        blocks.append(Text(_decoy_text(facts)))
     blocks.append(design_picture(record, facts["Roles"], "volume"))
     if record.contrasts:
         blocks.append(weights_table(record))

@@ -78,9 +78,9 @@ class Analysis:
         """The declarations of its own options, by name."""
         return declared_options(self.options) if self.options else {}
 
-    def read_options(self, given: Mapping[str, Any]) -> Any:
+    def read_options(self, chosen: Mapping[str, Any]) -> Any:
         """Its own options, checked, with defaults for those not given."""
-        if unknown := given.keys() - self.declared.keys():
+        if unknown := chosen.keys() - self.declared.keys():
             name = next(iter(unknown))
             for other in all_analyses():
                 if name in other.declared:
@@ -92,7 +92,7 @@ class Analysis:
             )
         values = {
             name: self.declared[name].checked(name, value)
-            for name, value in given.items()
+            for name, value in chosen.items()
             if value is not None
         }
         return self.options(**values) if self.options else None

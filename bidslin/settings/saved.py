@@ -1,5 +1,6 @@
 """The options that decide a call's results: sorted by what they shape, saved as JSON, and shown as flags."""
 
+import json
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,17 +26,10 @@ _PATHS = [name for name, declared in OPTIONS.items() if declared.kind is Path]
 _PAIRS = [name for name, declared in OPTIONS.items() if declared.kind is tuple]
 
 
-def _as_json(value: Any) -> Any:
-    if isinstance(value, tuple | list):
-        return [_as_json(member) for member in value]
-    if isinstance(value, Mapping):
-        return {name: _as_json(member) for name, member in value.items()}
-    return str(value) if isinstance(value, Path) else value
-
-
 def given_options(values: Mapping[str, Any]) -> Options:
     """Of a Settings' fields, those that decide results and were given, as JSON has them."""
-    options = {name: _as_json(values.get(name)) for name in (*SELECTING, *SHAPING, *OF_THE_GROUP, *KEEPING)}
+    options = {name: values.get(name) for name in (*SELECTING, *SHAPING, *OF_THE_GROUP, *KEEPING)}
+    options = json.loads(json.dumps(options, default=str))
     return {name: value for name, value in options.items() if value not in (None, [], {})}
 
 

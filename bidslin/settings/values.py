@@ -9,25 +9,25 @@ from pathlib import Path
 from typing import Any
 
 from bidslin.scopes import GROUP_NAME
+from bidslin.settings.option import Option
 
 NO_SEARCH_MASK = "none"
 
 
 def number(
-    kind: type, least: float = -math.inf, most: float = math.inf, *, open_ends: bool = False
+    kind: type, least: float | None = None, most: float | None = None, *, open_ends: bool = False
 ) -> Callable[[str], Any]:
     """Make an argparse type for a finite number within bounds, which `open_ends` excludes."""
 
+    bounds = (
+        Option(help="", above=least, below=most) if open_ends else Option(help="", least=least, most=most)
+    )
+
     def convert(text: str) -> Any:
         value = kind(text)
-        is_within = least < value < most if open_ends else least <= value <= most
-        if math.isfinite(value) and is_within:
-            return value
-        lower, upper = ("above", "below") if open_ends else ("at least", "at most")
-        demand = f"{lower} {least:g}" if least > -math.inf else "finite"
-        if most < math.inf:
-            demand += f" and {upper} {most:,.10g}"
-        raise argparse.ArgumentTypeError(f"must be {demand}, not {text}")
+        if complaint := bounds.complaint(value):
+            raise argparse.ArgumentTypeError(f"{complaint}, not {text}")
+        return value
 
     # argparse uses this name in its message for text that is no number.
     convert.__name__ = "whole number" if kind is int else "number"

@@ -36,25 +36,23 @@ def contrast_output(task: Task, contrast: Contrast, estimate: Estimate | None) -
         output.curves = joint.curves
         if joint.curves:
             metadata["ResponseTimes"] = joint.curves.times.round(6).tolist()
-            output.tables["basis"] = {
-                "time": joint.curves.times,
-                **dict(zip(joint.effects, joint.curves.values.T)),
-            }
+            curves = dict(zip(joint.effects, joint.curves.values.T))
+            output.tables["basis"] = {"time": joint.curves.times, **curves}
     return output
 
 
-def _map(values: Array, intent: str, *parameters: float, outside: float = 0.0) -> Map:
+def _map(values: Array, intent: str = "estimate", *parameters: float, outside: float = 0.0) -> Map:
     return Map(values.astype(np.float32, copy=False), outside, intent, parameters)
 
 
 def _add_joint_maps(output: Output, effects: Array, covariance: Array) -> None:
     """The effects that an F contrast hands on, and the response that they describe."""
-    output.maps["effects"] = _map(effects, "estimate")
-    output.maps["covariance"] = _map(covariance, "estimate")
+    output.maps["effects"] = _map(effects)
+    output.maps["covariance"] = _map(covariance)
     if output.curves:
         curves = output.curves.values.astype(effects.dtype)
-        output.maps["response"] = _map(curves @ effects, "estimate")
-        output.maps["responseError"] = _map(np.sqrt(variances_of_sums(curves, covariance)), "estimate")
+        output.maps["response"] = _map(curves @ effects)
+        output.maps["responseError"] = _map(np.sqrt(variances_of_sums(curves, covariance)))
 
 
 def _add_z_and_p(output: Output, z: Array, valid: Array, detail: Detail) -> None:
@@ -67,17 +65,15 @@ def _add_z_and_p(output: Output, z: Array, valid: Array, detail: Detail) -> None
 
 def _complete(output: Output, detail: Detail) -> None:
     """Replace an output's estimate by its maps. It is tested only if the `detail` calls for that."""
-    estimate = output.estimate
-    maps = output.maps
+    estimate, maps = output.estimate, output.maps
+    output.estimate = None
     if estimate is None:
         return
     if estimate.effect is not None and estimate.variance is None:  # a plain mean, which cannot be tested
-        maps["effect"] = _map(estimate.effect, "estimate")
-        output.estimate = None
+        maps["effect"] = _map(estimate.effect)
         return
     most = float(np.max(estimate.dof))
     dof = np.where(np.asarray(estimate.dof) > 0, estimate.dof, 1.0)
-    output.estimate = None
     output.metadata["DegreesOfFreedom"] = int(most) if most.is_integer() else round(most, 4)
     if np.ndim(estimate.dof):
         maps["dof"] = _map(np.asarray(estimate.dof), "none")
@@ -86,9 +82,7 @@ def _complete(output: Output, detail: Detail) -> None:
         output.metadata["NumeratorDegreesOfFreedom"] = rows
         maps["F"] = _map(estimate.f, "f test", rows, most)
         share = estimate.partial_r_square
-        maps["partialRSquare"] = _map(
-            partial_r_square(estimate.f, rows, dof) if share is None else share, "estimate"
-        )
+        maps["partialRSquare"] = _map(partial_r_square(estimate.f, rows, dof) if share is None else share)
         if estimate.effects is not None and estimate.covariance is not None:
             _add_joint_maps(output, estimate.effects, estimate.covariance)
         if detail >= Detail.TESTS:
@@ -96,12 +90,12 @@ def _complete(output: Output, detail: Detail) -> None:
             _add_z_and_p(output, f_to_z(estimate.f, rows, dof) * valid, valid, detail)
     else:
         assert estimate.effect is not None and estimate.variance is not None
-        maps["effect"] = _map(estimate.effect, "estimate")
-        maps["variance"] = _map(estimate.variance, "estimate")
+        maps["effect"] = _map(estimate.effect)
+        maps["variance"] = _map(estimate.variance)
         if estimate.percent is not None:
-            maps["psc"] = _map(estimate.percent, "estimate")
+            maps["psc"] = _map(estimate.percent)
         if estimate.train_percent is not None:
-            maps["pscTrain"] = _map(estimate.train_percent, "estimate")
+            maps["pscTrain"] = _map(estimate.train_percent)
         if output.metadata["Test"] == "pass" or detail < Detail.TESTS:
             return
         valid = estimate.variance > 0

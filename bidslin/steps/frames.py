@@ -1,7 +1,6 @@
 """Warning when images are combined that are not known to lie in one frame of reference."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ _SPACES_OF_A_RUN = ("", "func", "bold", "boldref", "epi", "sbref", "run", "orig"
 _SPACES_OF_A_SUBJECT = ("t1w", "t2w", "t1", "t2", "anat", "individual", "subject", "fsnative", "acpc")
 
 
-def _own_to(entities: Entities) -> tuple[str, ...]:
+def _frame_entities(entities: Entities) -> tuple[str, ...]:
     """The entities that images in this space must share to lie in one frame. A template needs none."""
     space = entities.get("space", "").lower()
     if space in _SPACES_OF_A_RUN:
@@ -42,19 +41,14 @@ def _share_a_reference(sidecars: Sequence[dict[str, Any] | None]) -> bool:
     return len(references) == 1 and "" not in references
 
 
-def _largest_shift(images: Sequence[Callable[[], Array]], geometry: Geometry) -> float | None:
-    """The largest shift in mm from the first image to another, as far as the images show it."""
-    assert isinstance(geometry, Volume)
-    first = images[0]()
-    shifts = [displacement(first, read(), geometry) for read in images[1:]]
-    return max((shift for shift in shifts if shift is not None), default=None)
-
-
 def _warn(
-    entities: Entities, what: str, known: bool, shift: float | None, voxel: float, notes: Notes
+    entities: Entities, what: str, known: bool, images: Iterator[Array], grid: Volume, notes: Notes
 ) -> None:
-    """Warn unless the frame is `known` to be shared and the images do not speak against that."""
-    is_apart = shift is not None and shift > voxel / 2
+    """Warn unless the frame is `known` to be shared, and no image is shifted from the first."""
+    first = next(images)
+    shifts = [displacement(first, image, grid) for image in images]
+    shift = max((shift for shift in shifts if shift is not None), default=None)
+    is_apart = shift is not None and shift > grid.voxel_size.min() / 2
     if known and not is_apart:
         return
     space = f"space-{entities['space']}" if "space" in entities else "no space in their names"
@@ -74,20 +68,18 @@ def check_joined_runs(task: SeriesTask, series: Series, notes: Notes) -> None:
     if len(task.runs) < 2 or not isinstance(series.geometry, Volume):
         return
     names = [parse(run.source.paths[0]).entities for run in task.runs]
-    keys = _own_to(names[0])
+    keys = _frame_entities(names[0])
     if not keys:
         return
     # Files without BIDS names are different runs too.
     known = "sub" in names[0] and len({key_of(entities, keys) for entities in names}) == 1
     known = known or _share_a_reference([read_own_json(sidecar_of(image)) for image in task.images])
-    means = [partial(series.geometry.spread, baseline) for baseline in series.baseline]
-    shift = _largest_shift(means, series.geometry)
     what = "subjects" if len({entities.get("sub") for entities in names}) > 1 else "runs"
-    _warn(names[0], what, known, shift, series.geometry.voxel_size.min(), notes)
+    _warn(names[0], what, known, map(series.geometry.spread, series.baseline), series.geometry, notes)
 
 
 def _first_run(effect: Effect, out_dir: Path) -> Record | None:
-    """The first of the runs that an input rests on, unless it comes from stored maps."""
+    """The first of the runs that an input rests on, unless it comes from another package's maps."""
     if effect.stored:
         return None
     record = finished_record(out_dir, effect.task or "", {effect.contrast: effect.fingerprint})
@@ -115,7 +107,7 @@ def _anatomy(effect: Effect, geometry: Geometry, out_dir: Path) -> Array:
 def check_inputs(task: GroupFit, out_dir: Path, notes: Notes) -> None:
     """Warn if the inputs of a higher level may lie in different frames."""
     entities = task.inputs[0].entities
-    keys = _own_to(entities)
+    keys = _frame_entities(entities)
     by_run = {key_of(effect.entities, _RUN): effect for effect in task.inputs}
     if not keys or len(by_run) < 2 or not isinstance(task.geometry, Volume):
         return
@@ -128,9 +120,6 @@ def check_inputs(task: GroupFit, out_dir: Path, notes: Notes) -> None:
         what = "sessions"
     known = len({key_of(effect.entities, keys) for effect in task.inputs}) == 1
     if not known:
-        known = _share_a_reference(
-            [_image_sidecar(_first_run(effect, out_dir)) for effect in by_run.values()]
-        )
-    images = [partial(_anatomy, effect, task.geometry, out_dir) for effect in by_run.values()]
-    shift = _largest_shift(images, task.geometry)
-    _warn(entities, what, known, shift, task.geometry.voxel_size.min(), notes)
+        known = _share_a_reference([_image_sidecar(_first_run(each, out_dir)) for each in by_run.values()])
+    images = (_anatomy(effect, task.geometry, out_dir) for effect in by_run.values())
+    _warn(entities, what, known, images, task.geometry, notes)

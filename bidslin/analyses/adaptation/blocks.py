@@ -40,7 +40,7 @@ def brief_conditions(blocks: Sequence[Sequence[Trial]]) -> set[str]:
     for block in blocks:
         start, stop = block_span(block)
         lengths.setdefault(block[0].condition, []).append(stop - start)
-    return {condition for condition, own in lengths.items() if np.median(own) < _SHORTEST_BLOCK - _ROUNDING}
+    return {name for name, each in lengths.items() if np.median(each) < _SHORTEST_BLOCK - _ROUNDING}
 
 
 def within_blocks(blocks: Sequence[Sequence[Trial]], brief: set[str]) -> set[str]:

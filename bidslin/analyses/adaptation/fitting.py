@@ -7,6 +7,7 @@ import numpy as np
 
 from bidslin.analyses.adaptation.cycles import fundamental, tested_amplitudes
 from bidslin.analyses.adaptation.planning import PHASES, TESTS, AdaptationFit
+from bidslin.derivatives.atomic import columns_of
 from bidslin.derivatives.results import Output, Result
 from bidslin.design.matrix import Design
 from bidslin.images.series import Budget
@@ -38,10 +39,7 @@ def _phase_encoded(
     noise, design = fitted.noise, fitted.design
 
     def rows(*cycles: str) -> Array:
-        vectors = []
-        for cycle in cycles:
-            for phase in PHASES:
-                vectors.append(design.vector({f"{phase}_{cycle}": 1}))
+        vectors = [design.vector({f"{phase}_{cycle}": 1}) for cycle in cycles for phase in PHASES]
         return noise.basis.express(np.array(vectors))
 
     def summed(names: list[str]) -> Array:
@@ -99,20 +97,14 @@ def fit_adaptation(task: AdaptationFit, budget: Budget, out_dir: Path) -> Result
         cycles = fitted.noise.project(weights)
         outputs = estimate_contrasts(fitted)
     conditions = np.array([condition for condition, names in task.cycles.items() for _ in names])
-    table: dict[str, list[Any]] = {
-        "volume": list(range(len(conditions))),
-        "condition": [],
-        "cycle": [],
-        "response": [],
-    }
-    for condition, names in task.cycles.items():
+    rows: list[dict[str, Any]] = []
+    for condition in task.cycles:
         # Chosen by the mean of all cycles, which favours none of them.
         responses = cycles[conditions == condition]
         strength = responses.mean(axis=0) * fitted.series.tsnr
         responsive = strength >= np.quantile(strength, 1 - _RESPONSIVE_SHARE)
-        table["condition"] += [condition or "stimulus"] * len(names)
-        table["cycle"] += range(1, len(names) + 1)
-        table["response"] += list(responses[:, responsive].mean(axis=1))
+        for cycle, response in enumerate(responses[:, responsive].mean(axis=1), 1):
+            rows.append({"condition": condition or "stimulus", "cycle": cycle, "response": response})
     whole.maps["cycles"] = cycles
-    whole.tables["cycles"] = table
+    whole.tables["cycles"] = {"volume": range(len(rows)), **columns_of(rows)}
     return run_result(fitted, [whole, *outputs], out_dir)

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from bidslin.dataset.entities import parse_entities
 from bidslin.derivatives.atomic import as_numbers
 from bidslin.derivatives.records import Record
 from bidslin.design.coding import variable_name
 from bidslin.model.schema import INTERCEPT
+from bidslin.report.methods.design import weight_rows
 from bidslin.stats.blocks import Array
 
 # The subjects' labels, by the name of their group.
@@ -45,9 +47,7 @@ def _tested_factors(record: Record) -> set[str]:
     columns = [column for column in record.table("design") or () if column != INTERCEPT]
     tested = set()
     for contrast in record.contrasts:
-        metadata = record.metadata(contrast)
-        for row in np.atleast_2d(metadata["Weights"]):
-            weights = dict(zip(metadata["ConditionList"], row))
+        for weights in weight_rows(record.metadata(contrast)):
             if weights.get(INTERCEPT):  # a mean, not a difference
                 continue
             by_factor: dict[str, list[float]] = {}
@@ -75,9 +75,10 @@ def compared_groups(records: Sequence[Record]) -> dict[str, Groups]:
     """The groups of each factor that varies between subjects, and that a contrast of these fits tests."""
     factors: dict[str, Groups] = {}
     for record in records:
-        found = [re.search(r"(?:^|_)sub-([^_ ]+)", name) for name in record["Facts"].get("Inputs", ())]
-        subjects = np.array([match[1] for match in found if match])
-        if record.subject or not found or len(subjects) < len(found):
+        # An input's label is its entities, and after a space its contrast if those differ.
+        inputs = [parse_entities(name.partition(" ")[0]) for name in record["Facts"].get("Inputs", ())]
+        subjects = np.array([entities.get("sub", "") for entities in inputs])
+        if not inputs or "" in subjects or record.subject:
             continue
         tested = _tested_factors(record)
         for factor, levels in _indicators(record).items():

@@ -26,9 +26,7 @@ def sentences(runs: Sequence[Record]) -> Iterator[str]:
         f"To test for adaptation (Li et al. 2011), two {compared}, "
         f"{first} ('first') and {last} ('last'), were each given {shape}."
     )
-    if starts := [
-        run.metadata()["CycleStart"] for run in runs if run.metadata().get("CycleStart") is not None
-    ]:
+    if starts := [start for run in runs if (start := run.metadata().get("CycleStart")) is not None]:
         yield f"The first cycle began at {span(starts)} s."
     columns = {name for fit in facts for name in fit["Roles"]}
     if any(name.endswith("_others") for name in columns):

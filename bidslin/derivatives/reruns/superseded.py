@@ -16,7 +16,7 @@ from pathlib import Path
 
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import json_text, read_own_json, remove_partial, write_file, write_text
-from bidslin.derivatives.figures import own_figures, remove_figures
+from bidslin.derivatives.figures import remove_figures, unedited_figures
 from bidslin.derivatives.ownership import report_path
 from bidslin.derivatives.records import Record, load_record, save_record
 from bidslin.derivatives.reruns.calls import call_of, write_call
@@ -24,11 +24,6 @@ from bidslin.derivatives.reruns.minimal import holds_enough
 from bidslin.tasks.plan import Task
 
 STALE = ".stale"
-
-
-def new_archive_name() -> str:
-    """The date and time, and a few characters that keep simultaneous jobs apart."""
-    return f"{time.strftime('%Y-%m-%d_%H%M%S')}_{uuid.uuid4().hex[:4]}"
 
 
 def _link(source: Path, target: Path) -> None:
@@ -68,7 +63,9 @@ class Archive:
 
     def __init__(self, out_dir: Path, name: str = "") -> None:
         self._out_dir = out_dir
-        self.folder = out_dir / names.SUPERSEDED / (name or new_archive_name())
+        # A few random characters keep simultaneous jobs apart.
+        name = name or f"{time.strftime('%Y-%m-%d_%H%M%S')}_{uuid.uuid4().hex[:4]}"
+        self.folder = out_dir / names.SUPERSEDED / name
 
     def _describe(self, record: Record) -> None:
         """Save the model and the options that made this result."""
@@ -122,7 +119,7 @@ def descriptions(out_dir: Path, scope: str) -> list[Path]:
     """Those of a scope's report, figures, methods text and tables of notes that exist."""
     paths = [
         report_path(out_dir, scope),
-        *own_figures(out_dir, scope),
+        *unedited_figures(out_dir, scope),
         out_dir / names.log(scope, "methods.txt"),
         out_dir / names.log(scope, "methods.bib"),
         *names.notes(out_dir, scope),

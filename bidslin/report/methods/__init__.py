@@ -15,13 +15,14 @@ from bidslin.derivatives.folder import notes_on
 from bidslin.derivatives.records import Record, load_record, read_records
 from bidslin.notes import Note
 from bidslin.report.methods.data import data_sentences, left_out
-from bidslin.report.methods.first_level import model_sentences
+from bidslin.report.methods.design import contrast_sentences, design_sentences
 from bidslin.report.methods.higher_level import combination_sentences
 from bidslin.report.methods.inference import atlas_references, inference_sentences
+from bidslin.report.methods.nuisance import confound_sentences, drift_sentences, noise_sentences
 from bidslin.report.methods.references import REFERENCES, bibtex
 from bidslin.report.methods.words import joined, merged
 from bidslin.settings import LEVELS
-from bidslin.settings.analysis import all_analyses, load_function
+from bidslin.settings.analysis import all_analyses, analysis_named, load_function
 
 
 def lineage(out_dir: Path, scope: str) -> list[Record]:
@@ -63,18 +64,20 @@ def _analyses(records: Sequence[Record]) -> list[list[Record]]:
 
 def _stage_sentences(stage: Sequence[Record], element: str) -> Iterator[str]:
     """Describe the fits, or the inferences, of one node."""
-    first = stage[0]
-    if "Methods" in first["Facts"]:
-        yield from merged([record["Facts"]["Methods"] for record in stage])
-    elif first["Kind"] == "inference":
+    facts = [record["Facts"] for record in stage]
+    if "Methods" in facts[0]:
+        yield from merged([fit["Methods"] for fit in facts])
+    elif stage[0]["Kind"] == "inference":
         yield from inference_sentences(stage, element)
-    elif "Runs" in first["Facts"]:
-        yield from model_sentences(stage)
+    elif "Runs" in facts[0]:
+        yield from design_sentences(facts)
+        if methods := analysis_named(stage[0]["Analysis"]).methods:
+            yield from load_function(methods)(stage)
+        yield from confound_sentences(facts)
+        yield from drift_sentences(facts)
+        yield from noise_sentences(facts)
+        yield from contrast_sentences(stage)
     else:
-        if any(fit["Facts"]["FromMaps"] and not fit["Facts"].get("InputVariances", True) for fit in stage):
-            yield "First-level effect maps were computed beforehand, and used without variances."
-        if any(fit["Facts"]["FromMaps"] and fit["Facts"].get("InputVariances", True) for fit in stage):
-            yield "First-level effect and variance maps were computed beforehand."
         yield from combination_sentences(stage)
 
 

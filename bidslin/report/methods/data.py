@@ -19,12 +19,6 @@ _MASKS = {
 }
 
 
-def _space(record: Record) -> str:
-    """The space of a result, as a phrase to follow "in"."""
-    space = record["Entities"].get("space")
-    return f"{space} space" if space else "the images' own space"
-
-
 def left_out(notes: Sequence[Note]) -> Iterator[str]:
     """Name the runs and subjects that an analysis passed over."""
     by_reason: dict[str, list[str]] = {}
@@ -62,7 +56,8 @@ def _sample(records: Sequence[Record]) -> str:
 
 def _extent(records: Sequence[Record]) -> Iterator[str]:
     facts = [record["Facts"] for record in records]
-    sentence = f"Data were in {joined(map(_space, records))}"
+    space = records[0]["Entities"].get("space")
+    sentence = f"Data were in {space} space" if space else "Data were in the images' own space"
     if sizes := [fit["VoxelSize"] for fit in facts if fit.get("VoxelSize")]:
         sides = [span(round(side, 3) for side in axis) for axis in zip(*sizes)]
         sentence += (

@@ -23,7 +23,7 @@ _SHAPES = {
 _EXTRAS = {"derivative": "temporal", "dispersion": "dispersion"}
 
 
-def plain(column: str) -> str:
+def _plain(column: str) -> str:
     """A column's name for a reader: `face` for `trial_type.face`, `face:rt` for its slope over rt."""
     return re.sub(r"^(.+)\.trial_type\[(.+)\]", r"\2:\1", column).removeprefix("trial_type.")
 
@@ -47,14 +47,14 @@ def _event_sentences(facts: Sequence[Facts]) -> Iterator[str]:
         entries = [run[name] for run in runs if name in run]
         centrings = [entry["Modulation"] for entry in entries if "Modulation" in entry]
         if any(entry.get("Series") for entry in entries):
-            series.append(plain(name))
+            series.append(_plain(name))
         elif centrings:
-            modulators.setdefault(joined(centrings, word="or"), []).append(plain(name))
+            modulators.setdefault(joined(centrings, word="or"), []).append(_plain(name))
         else:
             words = _condition_words(entries)
             if len(entries) < len(runs):
                 words += f", in {len(entries)} of {len(runs)} runs"
-            conditions.setdefault(words, []).append(plain(name))
+            conditions.setdefault(words, []).append(_plain(name))
     parts = []
     for words, names in conditions.items():
         parts.append(f"{joined(names)} ({'each ' if len(names) > 1 else ''}{words})")
@@ -113,7 +113,12 @@ def design_sentences(facts: Sequence[Facts]) -> Iterator[str]:
             f"; regressors were evaluated {span(starts)} s into each volume."
         )
     if unconvolved := [name for fit in facts for name in fit.get("Unconvolved", ()) if name in fit["Roles"]]:
-        yield f"Entered without convolution: {joined(map(plain, unconvolved))}."
+        yield f"Entered without convolution: {joined(map(_plain, unconvolved))}."
+
+
+def sidecars(records: Sequence[Record]) -> list[tuple[str, Facts]]:
+    """The name and the sidecar fields of each contrast of these records."""
+    return [(name, record.metadata(name)) for record in records for name in record.contrasts]
 
 
 def weight_rows(metadata: Facts) -> list[dict[str, float]]:
@@ -134,9 +139,9 @@ def _whole_responses(row: Mapping[str, float], bases: Facts) -> dict[str, float]
         if shares.get(column):
             whole = weight / shares[column]
             if all(abs(row.get(name, 0) - whole * share) < 1e-6 for name, share in shares.items()):
-                short[plain(owners[column])] = round(whole, 6)
+                short[_plain(owners[column])] = round(whole, 6)
                 continue
-        short[plain(column)] = weight
+        short[_plain(column)] = weight
     return short
 
 
@@ -145,27 +150,25 @@ def _contrast_words(metadata: Facts, bases: Facts) -> str:
     if metadata["Test"] != "F":
         return as_sum(_whole_responses(rows[0], bases))
     if len(rows) <= _MOST_ROWS:
-        return "; ".join(as_sum({plain(name): weight for name, weight in row.items()}) for row in rows)
+        return "; ".join(as_sum({_plain(name): weight for name, weight in row.items()}) for row in rows)
     owners = {column: condition for condition, shares in bases.items() for column in shares}
-    involved = [plain(owners.get(column, column)) for row in rows for column in row]
+    involved = [_plain(owners.get(column, column)) for row in rows for column in row]
     return f"{len(rows)} rows over the regressors of {joined(involved)}"
 
 
 def _percent_sentences(records: Sequence[Record]) -> Iterator[str]:
     by_measure: dict[tuple[str, bool], list[tuple[str, Facts]]] = {}
     of_trains = None
-    for record in records:
-        for name in record.contrasts:
-            metadata = record.metadata(name)
-            if "PercentChangeMeasure" in metadata:
-                by_measure.setdefault(measure_of(metadata), []).append((name, metadata))
-                of_trains = metadata.get("TrainPercentChangeOf", of_trains)
+    for name, metadata in sidecars(records):
+        if "PercentChangeMeasure" in metadata:
+            by_measure.setdefault(measure_of(metadata), []).append((name, metadata))
+            of_trains = metadata.get("TrainPercentChangeOf", of_trains)
     if not by_measure or records[0]["Facts"]["Estimator"]["Scaling"] == "none":
         return
     for contrasts in by_measure.values():
-        names, sidecars = zip(*contrasts)
+        names, alike = zip(*contrasts)
         which = f" of {joined(names, 8)}" if len(by_measure) > 1 else ""
-        yield f"Percent signal change{which} is {inherit_percent(sidecars, False)['PercentChangeOf']}."
+        yield f"Percent signal change{which} is {inherit_percent(alike, False)['PercentChangeOf']}."
     sentence = "It was divided by the sum of a contrast's positive weights"
     if of_trains:
         sentence += f", and is also given as {of_trains}"

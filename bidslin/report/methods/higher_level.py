@@ -8,7 +8,7 @@ from bidslin.derivatives.records import Record
 from bidslin.derivatives.reruns.calls import call_of
 from bidslin.design.matrix import as_sum
 from bidslin.errors import listing
-from bidslin.report.methods.design import weight_rows
+from bidslin.report.methods.design import sidecars, weight_rows
 from bidslin.report.methods.words import counted, joined, span
 
 _OVER_UNITS = "sandwich (CR2)"
@@ -55,13 +55,8 @@ def _sandwich_over_units(records: Sequence[Record], estimator: dict[str, Any]) -
         f"{unit or 'input'}s (CR2), with approximate Hotelling tests and Satterthwaite's degrees of freedom "
         "(Pustejovsky and Tipton 2018)."
     )
-    counts = [
-        record.metadata(name).get("PrincipalComponents") for record in records for name in record.contrasts
-    ]
-    if counts := [count for count in counts if count]:
-        tested = (
-            "principal component was" if max(counts) == 1 else f"{span(counts)} principal components were"
-        )
+    if counts := [count for _, sidecar in sidecars(records) if (count := sidecar.get("PrincipalComponents"))]:
+        tested = f"{span(counts)} principal components were" if max(counts) > 1 else "principal component was"
         yield (
             f"Where inputs were too few for all effects of an F test, "
             f"their first {tested} tested (Läuter 1996)."
@@ -70,10 +65,13 @@ def _sandwich_over_units(records: Sequence[Record], estimator: dict[str, Any]) -
 
 def combination_sentences(records: Sequence[Record]) -> Iterator[str]:
     """Describe a node's fits of single effects, and then what differs for its joint F tests."""
-    single: list[Record] = []
-    joint: list[Record] = []
-    for record in records:
-        (joint if record["Facts"]["Estimator"].get("CorrelatedEffects") else single).append(record)
+    had_variances = {fit["Facts"].get("InputVariances", True) for fit in records if fit["Facts"]["FromMaps"]}
+    if False in had_variances:
+        yield "First-level effect maps were computed beforehand, and used without variances."
+    if True in had_variances:
+        yield "First-level effect and variance maps were computed beforehand."
+    joint = [fit for fit in records if fit["Facts"]["Estimator"].get("CorrelatedEffects")]
+    single = [fit for fit in records if not fit["Facts"]["Estimator"].get("CorrelatedEffects")]
     if single:
         yield from _combination(single)
     # A subject's joint tests with fixed effects differ from its other fits only as the last sentence says.

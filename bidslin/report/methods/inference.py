@@ -5,6 +5,7 @@ from typing import Any
 
 from bidslin.corrections import correction_named
 from bidslin.derivatives.records import Record
+from bidslin.report.methods.design import sidecars
 from bidslin.report.methods.references import split_reference
 from bidslin.report.methods.words import counted, joined, span
 
@@ -39,18 +40,13 @@ def describe_correction(metadata: Mapping[str, Any]) -> str:
 
 def atlas_references(records: Sequence[Record]) -> dict[str, str]:
     """The works behind the atlases that named the records' peaks."""
-    works = {}
-    for record in records:
-        for name in record.contrasts:
-            if reference := record.metadata(name).get("AtlasReference"):
-                citation, work = split_reference(reference)
-                works[citation] = work
-    return works
+    references = [metadata.get("AtlasReference") for _, metadata in sidecars(records)]
+    return dict(split_reference(reference) for reference in references if reference)
 
 
 def inference_sentences(records: Sequence[Record], element: str) -> Iterator[str]:
     """Describe the inferences of one node, whose maps consist of `element`s."""
-    tested = [(name, record.metadata(name)) for record in records for name in record.contrasts]
+    tested = sidecars(records)
     if not tested:
         return
     level = "group" if records[0]["Level"] == "dataset" else records[0]["Level"]

@@ -1,4 +1,4 @@
-"""The methods text on confounds and drift, counted from the columns that each design really had."""
+"""The methods text on confounds, drift and noise, counted from the columns that each design really had."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -42,12 +42,12 @@ _SIGNALS = {
 def _columns_by_run(fit: Facts, role: str) -> list[list[str]]:
     """The names of each run's columns of one role."""
     by_run: dict[str, list[str]] = {}
-    for name, own_role in fit["Roles"].items():
+    for name, its_role in fit["Roles"].items():
         match = _OF_RUN.fullmatch(name) if len(fit["Runs"]) > 1 else None
         column, run = match.groups() if match else (name, "")
         if run or len(fit["Runs"]) == 1:
             by_run.setdefault(run, [])
-        if own_role == role:
+        if its_role == role:
             by_run.setdefault(run, []).append(column)
     # Columns without a run's name span all the runs, and bright volumes are numbered through them.
     shared = by_run.pop("") if "" in by_run and len(by_run) > 1 else []
@@ -117,14 +117,14 @@ def drift_sentences(facts: Sequence[Facts]) -> Iterator[str]:
     """Say which filters the designs held. An analysis with drift terms of its own describes those."""
     drifts = [columns for fit in facts for columns in _columns_by_run(fit, "drift")]
     added = [sum(name.startswith("drift_") for name in columns) for columns in drifts]
-    stored = [len(run.get("cosine", ())) for run in _confounds_by_kind(facts)]
+    from_table = [len(run.get("cosine", ())) for run in _confounds_by_kind(facts)]
     periods = [1 / fit["HighPassHz"] for fit in facts if fit["HighPassHz"]]
-    is_whole_set = any(stored) and all(fit.get("HasAllCosines", True) for fit in facts)
+    is_whole_set = any(from_table) and all(fit.get("HasAllCosines", True) for fit in facts)
     # Beside the table's whole set of cosines, further terms are always cosines too.
-    is_polynomial = facts[0]["DriftModel"] == "polynomial" and not (is_whole_set and all(stored))
+    is_polynomial = facts[0]["DriftModel"] == "polynomial" and not (is_whole_set and all(from_table))
     parts = []
-    if any(stored):
-        words = f"{counted(stored, 'discrete cosine')} from the confounds table"
+    if any(from_table):
+        words = f"{counted(from_table, 'discrete cosine')} from the confounds table"
         if is_whole_set:
             words += f", which fMRIPrep makes for a cut-off of {_FMRIPREP_CUTOFF} s"
         parts.append(words)
@@ -132,7 +132,7 @@ def drift_sentences(facts: Sequence[Facts]) -> Iterator[str]:
         if is_polynomial:
             terms = f"Legendre polynomials up to degree {span(added)}, chosen"
         else:
-            terms = counted(added, "further discrete cosine" if any(stored) else "discrete cosine") + ","
+            terms = counted(added, "further discrete cosine" if any(from_table) else "discrete cosine") + ","
         parts.append(f"{terms} for a high-pass cut-off of {span(periods)} s")
     if parts:
         yield f"Slow drift was modelled by {', and by '.join(parts)}."
@@ -140,7 +140,40 @@ def drift_sentences(facts: Sequence[Facts]) -> Iterator[str]:
         yield "No high-pass filter was added."
     elif not any(name.startswith("slope_") for columns in drifts for name in columns):
         yield f"No drift term was needed, as the runs were too short for a cut-off of {span(periods)} s."
-    if any(name.startswith("fast_") for columns in drifts for name in columns):
-        limits = [fit["LowPassHz"] for fit in facts if fit["LowPassHz"]]
-        if limits:
-            yield f"Frequencies above {span(limits)} Hz were removed by regression."
+    limits = [fit["LowPassHz"] for fit in facts if fit["LowPassHz"]]
+    if limits and any(name.startswith("fast_") for columns in drifts for name in columns):
+        yield f"Frequencies above {span(limits)} Hz were removed by regression."
+
+
+def noise_sentences(facts: Sequence[Facts]) -> Iterator[str]:
+    """Say how the coefficients were estimated, and under what model of the noise."""
+    estimators = [fit["Estimator"] for fit in facts]
+    orders = [int(fit["NoiseModel"][2:]) for fit in estimators if fit["NoiseModel"] != "ols"]
+    if not orders:
+        yield "Coefficients were estimated by ordinary least squares, which takes the noise as white."
+        return
+    if len(orders) < len(estimators):
+        yield f"In {len(estimators) - len(orders)} of {len(estimators)} fits the noise was taken as white."
+    estimators = [estimator for estimator in estimators if estimator["NoiseModel"] != "ols"]
+    order = span(orders)
+    widths = [round(estimator["AutocorrelationFWHM"], 1) for estimator in estimators]
+    opening = (
+        f"Coefficients were estimated by generalised least squares under AR({order}) noise, "
+        "whose autocorrelations were corrected for the bias of fitting"
+    )
+    if "AutocorrelationPooling" not in estimators[0]:  # results of format 1
+        if all(widths):
+            yield f"{opening} and smoothed ({span(widths)} mm FWHM) (Worsley et al. 2002)."
+        else:
+            yield f"{opening}, with degrees of freedom lowered for their uncertainty (Worsley et al. 2002)."
+        return
+    yield f"{opening} (Worsley et al. 2002)."
+    pooled = [estimator.get("AutocorrelationPooling") != "none" for estimator in estimators]
+    if any(pooled):
+        mean = f"their local mean ({span(widths)} mm FWHM)" if all(widths) else "their mean"
+        yield (
+            f"{'These' if all(pooled) else 'Where the data allowed, these'} autocorrelations "
+            f"were shrunk towards {mean} as far "
+            "as sampling error explained their differences (empirical Bayes)."
+        )
+    yield "Variances and degrees of freedom allow for their uncertainty, by a parametric bootstrap."

@@ -1,13 +1,12 @@
 """Combining runs, sessions or subjects."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bidslin.dataset.entities import GEOMETRY, stem
+from bidslin.dataset.entities import stem
 from bidslin.derivatives.records import load_record
 from bidslin.derivatives.results import Output, Result
 from bidslin.design.coding import variable_name
@@ -26,7 +25,7 @@ from bidslin.steps.contrasts import contrast_output
 from bidslin.steps.first_level.loading import notes_for
 from bidslin.steps.frames import check_inputs
 from bidslin.steps.higher_level.estimators import fit_inputs
-from bidslin.steps.higher_level.inputs import InputMaps, covered, locate
+from bidslin.steps.higher_level.inputs import InputMaps, covered, distinction, locate
 from bidslin.steps.peaks import highest_peaks, inputs_table, response_table, strength
 from bidslin.tasks.plan import PLAIN_MEAN, GroupFit
 
@@ -36,10 +35,9 @@ _LEAST_DISPERSION = 0.2
 def _names(task: GroupFit) -> list[str]:
     """A label for each input: what tells it from the others."""
     several_contrasts = len({effect.contrast for effect in task.inputs}) > 1
-    shared = (*GEOMETRY, *task.entities)
     names = []
     for effect in task.inputs:
-        name = stem({key: value for key, value in effect.entities.items() if key not in shared})
+        name = distinction(effect, task)
         if several_contrasts and effect.contrast:
             name = f"{name} {effect.contrast}" if name else effect.contrast
         names.append(name or stem(effect.entities))
@@ -48,13 +46,8 @@ def _names(task: GroupFit) -> list[str]:
 
 def _passes_through(task: GroupFit, maps: Sequence[InputMaps]) -> bool:
     """One input, unchanged: its finished maps can be copied."""
-    if (
-        len(maps) > 1
-        or task.masks
-        or task.geometry.tabular
-        or "z" not in maps[0].paths
-        or len(task.design.columns) > 1
-    ):
+    is_single = len(maps) == 1 and len(task.design.columns) == 1
+    if not is_single or task.masks or task.geometry.tabular or "z" not in maps[0].paths:
         return False
     return all(
         contrast.test == "t"
@@ -105,9 +98,32 @@ def _note_components(
             )
 
 
+def _estimator(task: GroupFit, combination: Combination) -> dict[str, Any]:
+    facts: dict[str, Any] = {"Method": combination.method, "Covariance": "model"}
+    if task.correlated or task.inputs[0].joint:
+        facts["CorrelatedEffects"] = True
+    elif task.sandwich and task.method != PLAIN_MEAN and task.design.basis.dof > 0:
+        facts["Covariance"] = "sandwich (HC3)"
+    if task.units:
+        facts |= {"Covariance": "sandwich (CR2)", "VarianceSmoothingFWHM": task.variance_smoothing}
+        if task.repeated_in:
+            facts |= {"RandomIntercept": task.repeated_in, "IndependentUnits": len(set(task.units))}
+    elif combination.method == "mixed":
+        assert combination.between_variance is not None
+        facts["VarianceSmoothingFWHM"] = task.variance_smoothing
+        facts["ResidualFWHM"] = round(combination.smoothness, 2)
+        facts["NegativeVarianceShare"] = float(np.mean(combination.between_variance < 0))
+        if task.variance_smoothing:
+            facts["VarianceEstimator"] = "moderated" if task.moderated else "smoothed"
+        if combination.prior_dof is not None:
+            facts["PriorDegreesOfFreedom"] = round(combination.prior_dof, 2)
+    return facts
+
+
 def _combine(
     task: GroupFit, maps: Sequence[InputMaps], budget: Budget, whole: Output, notes: Notes
-) -> tuple[Geometry, list[Output], Combination]:
+) -> tuple[Geometry, list[Output], dict[str, Any]]:
+    """Fit the inputs. Gives where, each contrast's output, and the sidecars' `Estimator`."""
     geometry = covered(task, maps, budget.threads)
     inputs, combination = fit_inputs(task, maps, geometry, budget)
     if empty := [name for name, estimate in combination.estimates.items() if not np.any(estimate.dof)]:
@@ -137,28 +153,7 @@ def _combine(
     if task.subject is None and len(maps) > 1 and not task.inputs[0].joint:
         _describe_group(task, inputs, whole, notes)
     _add_peak_tables(task, outputs, inputs, combination, geometry)
-    return geometry, outputs, replace(combination, estimates={})
-
-
-def _mixed_facts(task: GroupFit, combination: Combination) -> dict[str, Any]:
-    assert combination.between_variance is not None
-    facts: dict[str, Any] = {
-        "VarianceSmoothingFWHM": task.variance_smoothing,
-        "ResidualFWHM": round(combination.smoothness, 2),
-        "NegativeVarianceShare": float(np.mean(combination.between_variance < 0)),
-    }
-    if task.variance_smoothing:
-        facts["VarianceEstimator"] = "moderated" if task.moderated else "smoothed"
-    if combination.prior_dof is not None:
-        facts["PriorDegreesOfFreedom"] = round(combination.prior_dof, 2)
-    return facts
-
-
-def _sandwich_facts(task: GroupFit) -> dict[str, Any]:
-    facts: dict[str, Any] = {"Covariance": "sandwich (CR2)", "VarianceSmoothingFWHM": task.variance_smoothing}
-    if task.repeated_in:
-        facts |= {"RandomIntercept": task.repeated_in, "IndependentUnits": len(set(task.units))}
-    return facts
+    return geometry, outputs, _estimator(task, combination)
 
 
 def comparison_facts(task: GroupFit) -> dict[str, Any]:
@@ -182,10 +177,9 @@ def _sources(task: GroupFit, maps: Sequence[InputMaps], out_dir: Path) -> list[s
         # What a group reads is always kept.
         record = load_record(out_dir, effect.task) if effect.task and task.subject else None
         for path in [record.path] if record and record.is_minimal else input_maps.first_paths:
-            if path.is_relative_to(out_dir):
-                sources.append(f"bids::{path.relative_to(out_dir)}")
-            else:
-                sources.append(str(path))
+            sources.append(
+                f"bids::{path.relative_to(out_dir)}" if path.is_relative_to(out_dir) else str(path)
+            )
     return sources
 
 
@@ -200,10 +194,8 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
             "Scale all runs alike."
         )
     check_inputs(task, out_dir, notes)
-    whole = Output(
-        tables={"design": {name: column.values for name, column in task.design.columns.items()}},
-        sheet="quality",
-    )
+    design = {name: column.values for name, column in task.design.columns.items()}
+    whole = Output(tables={"design": design}, sheet="quality")
     estimator: dict[str, Any] = {"Method": "fixed"}
     if _passes_through(task, maps):
         geometry = task.geometry
@@ -212,18 +204,7 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
             output.copies = dict(maps[0].paths)
             output.metadata["DegreesOfFreedom"] = maps[0].dof
     else:
-        geometry, outputs, combination = _combine(task, maps, budget, whole, notes)
-        has_sandwich = task.sandwich and task.method != PLAIN_MEAN and task.design.basis.dof > 0
-        estimator = {
-            "Method": combination.method,
-            "Covariance": "sandwich (HC3)" if has_sandwich else "model",
-        }
-        if task.correlated or task.inputs[0].joint:
-            estimator |= {"Covariance": "model", "CorrelatedEffects": True}
-        if task.units:
-            estimator |= _sandwich_facts(task)
-        elif combination.method == "mixed":
-            estimator |= _mixed_facts(task, combination)
+        geometry, outputs, estimator = _combine(task, maps, budget, whole, notes)
     has_trains = any("pscTrain" in input_maps.paths for input_maps in maps)
     of_percent = inherit_percent([input_maps.sidecar for input_maps in maps], has_trains)
     below = {str(input_maps.sidecar.get("RunContrast", "")) for input_maps in maps}

@@ -29,18 +29,6 @@ def _kept(values: Array, budget: Budget) -> Store:
     return store
 
 
-def _joint_sets(
-    maps: Sequence[InputMaps], size: int, geometry: Geometry, budget: Budget
-) -> list[CorrelatedSet]:
-    """Each input's effects are one set."""
-
-    def read(index: int) -> CorrelatedSet:
-        covariance = read_series(maps[index].paths["covariance"], geometry)
-        return CorrelatedSet(index * size + np.arange(size), _kept(covariance, budget))
-
-    return in_threads(read, range(len(maps)), budget.threads)
-
-
 def _set_of_contrasts(
     task: GroupFit, maps: Sequence[InputMaps], members: Sequence[int], geometry: Geometry, budget: Budget
 ) -> CorrelatedSet:
@@ -56,63 +44,48 @@ def _set_of_contrasts(
     errors = np.sqrt(np.diag(sample)) + 1e-100
     is_regular = np.linalg.eigvalsh(sample / np.outer(errors, errors))[0] > _LEAST_EIGENVALUE
     # Weighting by the covariance would take contrasts that share a design row for equal ones.
-    has_own_rows = Basis(task.design.matrix[rows]).rank == len(rows)
-    return CorrelatedSet(rows, _kept(covariance, budget), bool(is_regular and has_own_rows))
-
-
-def _plain_means(
-    task: GroupFit, maps: Sequence[InputMaps], geometry: Geometry, budget: Budget
-) -> tuple[Inputs, Combination]:
-    """Unweighted estimates, which have no variance."""
-    effects_alone = [replace(own, paths={"effect": own.paths["effect"]}) for own in maps]
-    inputs = read_inputs(effects_alone, geometry, budget, with_percent=False)
-    # Fixed effects with equal weights are plain means, even of a single input.
-    combiner = Combiner(inputs, task.design.matrix, "fixed", threads=budget.threads)
-    fitted = combiner.fit({contrast.name: contrast.weights(task.design) for contrast in task.contrasts})
-    estimates = {name: replace(estimate, variance=None) for name, estimate in fitted.estimates.items()}
-    return inputs, Combination(estimates, fitted.count, PLAIN_MEAN)
+    rows_differ = Basis(task.design.matrix[rows]).rank == len(rows)
+    return CorrelatedSet(rows, _kept(covariance, budget), bool(is_regular and rows_differ))
 
 
 def fit_inputs(
     task: GroupFit, maps: Sequence[InputMaps], geometry: Geometry, budget: Budget
 ) -> tuple[Inputs, Combination]:
     """Read the inputs, and estimate the task's contrasts."""
-    if task.method == PLAIN_MEAN:
-        return _plain_means(task, maps, geometry, budget)
-    size, design = task.n_components, task.design.matrix
-    is_joint = task.inputs[0].joint is not None
+    size, design, threads = task.n_components, task.design.matrix, budget.threads
     contrasts = {contrast.name: contrast.weights(task.design) for contrast in task.contrasts}
+    if task.method == PLAIN_MEAN:
+        effects_alone = [replace(each, paths={"effect": each.paths["effect"]}) for each in maps]
+        inputs = read_inputs(effects_alone, geometry, budget, with_percent=False)
+        # Fixed effects with equal weights are plain means, even of a single input. They have no variance.
+        fitted = Combiner(inputs, design, "fixed", threads=threads).fit(contrasts)
+        estimates = {name: replace(estimate, variance=None) for name, estimate in fitted.estimates.items()}
+        return inputs, Combination(estimates, fitted.count, PLAIN_MEAN)
+    is_joint = task.inputs[0].joint is not None
     has_covariances = bool(task.correlated) or (is_joint and not task.units)
     share = 2 / (size + 5) if has_covariances else 1.0
-    inputs = read_inputs(
-        maps,
-        geometry,
-        replace(budget, memory_bytes=share * budget.memory_bytes),
-        with_percent=task.has_percent,
-        n_components=size,
-    )
+    for_inputs = replace(budget, memory_bytes=share * budget.memory_bytes)
+    inputs = read_inputs(maps, geometry, for_inputs, with_percent=task.has_percent, n_components=size)
     if task.units:
-        repeated = RepeatedCombiner(inputs, design, np.array(task.units), task.method, budget.threads)
+        repeated = RepeatedCombiner(inputs, design, np.array(task.units), task.method, threads)
         return inputs, repeated.fit(contrasts, geometry.space, task.variance_smoothing)
     if not has_covariances:
         combiner = Combiner(
-            inputs,
-            design,
-            task.method,
-            sandwich=task.sandwich,
-            moderated=task.moderated,
-            threads=budget.threads,
+            inputs, design, task.method, sandwich=task.sandwich, moderated=task.moderated, threads=threads
         )
         return inputs, combiner.fit(contrasts, geometry.space, task.variance_smoothing)
     for_each = replace(budget, memory_bytes=(1 - share) * budget.memory_bytes / len(task.correlated or maps))
     if not is_joint:
         sets = [_set_of_contrasts(task, maps, members, geometry, for_each) for members in task.correlated]
-        return inputs, CorrelatedCombiner(inputs, sets, design, budget.threads).fit(contrasts)
-    # The design applies to each of the effects alike.
-    identity = np.eye(size)
-    sets = _joint_sets(maps, size, geometry, for_each)
-    correlated = CorrelatedCombiner(inputs, sets, np.kron(design, identity), budget.threads)
-    combination = correlated.fit(
-        {name: np.kron(rows, identity) for name, rows in contrasts.items()}, joint=True
-    )
+        return inputs, CorrelatedCombiner(inputs, sets, design, threads).fit(contrasts)
+
+    def joint_set(index: int) -> CorrelatedSet:
+        covariance = read_series(maps[index].paths["covariance"], geometry)
+        return CorrelatedSet(index * size + np.arange(size), _kept(covariance, for_each))
+
+    # Each input's effects are one set, and the design applies to each of the effects alike.
+    sets, identity = in_threads(joint_set, range(len(maps)), threads), np.eye(size)
+    correlated = CorrelatedCombiner(inputs, sets, np.kron(design, identity), threads)
+    weights = {name: np.kron(rows, identity) for name, rows in contrasts.items()}
+    combination = correlated.fit(weights, joint=True)
     return inputs, replace(combination, count=combination.count // size)

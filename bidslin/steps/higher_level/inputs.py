@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bidslin.dataset.entities import GEOMETRY, stem
 from bidslin.derivatives.migration import upgraded_sidecar
 from bidslin.derivatives.records import finished_record
 from bidslin.errors import InputError
@@ -74,12 +75,12 @@ class InputMaps:
 
 def locate(effect: Effect, out_dir: Path) -> InputMaps:
     """Find an input's maps: another package's, or those of the finished fit that made it."""
-    if stored := effect.stored:
+    if external := effect.stored:
         return InputMaps(
-            stored.paths,
-            stored.dof or ASSUMED_DOF,
-            str(stored.sidecar.get("Units", "arbitrary")),
-            sidecar=upgraded_sidecar(stored.sidecar),
+            external.paths,
+            external.dof or ASSUMED_DOF,
+            str(external.sidecar.get("Units", "arbitrary")),
+            sidecar=upgraded_sidecar(external.sidecar),
         )
     record = finished_record(out_dir, effect.task or "", {effect.contrast: effect.fingerprint})
     metadata = record.metadata(effect.contrast)
@@ -91,6 +92,12 @@ def locate(effect: Effect, out_dir: Path) -> InputMaps:
         covariance,
         metadata,
     )
+
+
+def distinction(effect: Effect, task: GroupFit) -> str:
+    """The entities that tell an input from the fit's others, such as `run-2`."""
+    shared = (*GEOMETRY, *task.entities)
+    return stem({key: value for key, value in effect.entities.items() if key not in shared})
 
 
 def covered(task: GroupFit, maps: Sequence[InputMaps], threads: int) -> Geometry:
@@ -128,7 +135,7 @@ def stack(
     def fill(span: slice) -> None:
         rows = slice(span.start * n_components, span.stop * n_components)
         for stat, store in stores.items():
-            store[rows] = np.vstack([own.read_rows(stat, geometry, n_components) for own in maps[span]])
+            store[rows] = np.vstack([each.read_rows(stat, geometry, n_components) for each in maps[span]])
 
     # Narrow tiles take more rows to make a write worth its while. Each thread holds its rows twice.
     affordable = _READING_BYTES // (8 * geometry.n_features * budget.threads)
@@ -147,14 +154,8 @@ def read_inputs(
     n_components: int = 1,
 ) -> Inputs:
     """Read the inputs' effects, variances and degrees of freedom at the features of `geometry`."""
-    varying_dof = any("dof" in input_maps.paths for input_maps in maps)
-    stats = ["effect", "variance"]
-    if with_percent:
-        stats.append("psc")
-        if any("pscTrain" in input_maps.paths for input_maps in maps):
-            stats.append("pscTrain")
-    if varying_dof:
-        stats.append("dof")
+    wanted = ("psc", "pscTrain", "dof") if with_percent else ("dof",)
+    stats = ["effect", "variance", *(stat for stat in wanted if any(stat in each.paths for each in maps))]
     stores = stack(maps, stats, geometry, budget, n_components)
     dof = np.repeat([[float(input_maps.dof)] for input_maps in maps], n_components, axis=0)
     return Inputs(

@@ -19,7 +19,7 @@ from bidslin.stats.inference.corrections import uncorrected_p
 from bidslin.steps.first_level.loading import notes_for
 from bidslin.steps.inference.cluster_tables import Tested, atlas_metadata, peak_tables
 from bidslin.steps.inference.permutation import permute
-from bidslin.steps.inference.search_means import input_means, own_means
+from bidslin.steps.inference.search_means import input_means, run_means
 from bidslin.tasks.plan import GroupFit, Inference, result_geometry
 
 
@@ -104,9 +104,7 @@ def _infer(
     output.maps["pCorrected"] = Map(np.maximum(p, np.finfo(np.float32).tiny), 1.0, "p value")
     output.tables |= peak_tables(task, tested, z, p, labels, pairs)
     if task.search_mask and not isinstance(task.fit, GroupFit):
-        means = own_means(task.fit, record, contrast, geometry)
-        if means:
-            output.tables["means"] = means
+        output.tables |= run_means(task.fit, record, contrast, geometry)
     return output, geometry.mask
 
 

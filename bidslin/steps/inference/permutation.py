@@ -1,6 +1,9 @@
 """Family-wise corrected p-values for one contrast of a group, by permutation."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,14 +49,15 @@ def _in_every_input(fit: GroupFit, tested: Geometry, record: Record, notes: Note
     return tested.keep(complete)
 
 
-def _is_within_blocks(fit: GroupFit, contrast: Contrast, blocks: Array) -> bool:
+def _is_within_blocks(fit: GroupFit, contrast: Contrast, blocks: Sequence[str]) -> bool:
     """Whether a contrast compares single inputs mostly within blocks, so that they can trade places there."""
-    if fit.units or len({effect.entities.get("sub") for effect in fit.inputs}) < len(fit.inputs):
+    subjects = {effect.entities.get("sub") for effect in fit.inputs}
+    if fit.units or fit.inputs[0].joint or len(subjects) < len(fit.inputs):
         return False
     tested, _ = split_design(fit.design.matrix, contrast.weights(fit.design))
     between = 0.0
     for block in np.unique(blocks):
-        rows = tested[blocks == block]
+        rows = tested[np.array(blocks) == block]
         between += len(rows) * (rows.mean(axis=0) ** 2).sum()
     return bool(between <= tested.shape[1] / 2)
 
@@ -70,45 +74,33 @@ def _flipped_units(task: Inference, fit: GroupFit) -> tuple[Array, bool]:
 
 
 def _statistic(
-    task: Inference, contrast: Contrast, geometry: Geometry, record: Record, budget: Budget
+    task: Inference, fit: GroupFit, contrast: Contrast, geometry: Geometry, out_dir: Path, budget: Budget
 ) -> tuple[PermutedStatistic, str]:
     """What is permuted, and its description."""
-    fit = task.fit
-    letter = contrast.test
-    assert isinstance(fit, GroupFit)
-    maps = [locate(effect, record.out_dir) for effect in fit.inputs]
+    maps = [locate(effect, out_dir) for effect in fit.inputs]
     units, are_blocks = _flipped_units(task, fit)
     test = (fit.design.matrix, contrast.weights(fit.design), units, task.permutations or 0, task.seed or 0)
-    if task.blocks and not fit.inputs[0].joint and _is_within_blocks(fit, contrast, np.array(task.blocks)):
+    blocks = np.array(task.blocks) if task.blocks and _is_within_blocks(fit, contrast, task.blocks) else None
+    is_repeated = are_blocks or fit.units or fit.inputs[0].joint
+    if blocks is not None or (fit.method == "ols" and not fit.sandwich and not is_repeated):
         effects = stack(maps, ["effect"], geometry, budget)["effect"]
-        within = PlainStatistic(effects, *test, blocks=np.array(task.blocks))
-        return within, f"ordinary least-squares {letter} of the effects"
-    if are_blocks or fit.units or fit.inputs[0].joint:
-        repeated = RepeatedStatistic(
-            read_inputs(maps, geometry, budget, with_percent=False, n_components=fit.n_components),
-            *test,
-            method=fit.method,
-            space=geometry.space,
-            fwhm=fit.variance_smoothing,
-            threads=budget.threads,
-        )
+        return PlainStatistic(
+            effects, *test, blocks
+        ), f"ordinary least-squares {contrast.test} of the effects"
+    inputs = read_inputs(maps, geometry, budget, with_percent=False, n_components=fit.n_components)
+    options: dict[str, Any] = {
+        "space": geometry.space,
+        "fwhm": fit.variance_smoothing,
+        "threads": budget.threads,
+    }
+    if is_repeated:
+        repeated = RepeatedStatistic(inputs, *test, method=fit.method, **options)
         if are_blocks or fit.repeated_in not in ("", "subject"):
             repeated.arrangements = replace(repeated.arrangements, scheme="sign flips of whole blocks")
-        return repeated, f"weighted {letter} (studentised by its CR2 sandwich variance)"
-    if fit.method == "ols" and not fit.sandwich:
-        effects = stack(maps, ["effect"], geometry, budget)["effect"]
-        return PlainStatistic(effects, *test), f"ordinary least-squares {letter} of the effects"
-    statistic = WeightedStatistic(
-        read_inputs(maps, geometry, budget, with_percent=False),
-        *test,
-        method=fit.method,
-        sandwich=fit.sandwich,
-        space=geometry.space,
-        fwhm=fit.variance_smoothing,
-        threads=budget.threads,
-    )
-    studentiser = "HC2 sandwich variance" if statistic.uses_sandwich else "weighted residuals"
-    return statistic, f"{_WEIGHTING[fit.method]} {letter} (studentised by its {studentiser})"
+        return repeated, f"weighted {contrast.test} (studentised by its CR2 sandwich variance)"
+    weighted = WeightedStatistic(inputs, *test, method=fit.method, sandwich=fit.sandwich, **options)
+    studentiser = "HC2 sandwich variance" if weighted.uses_sandwich else "weighted residuals"
+    return weighted, f"{_WEIGHTING[fit.method]} {contrast.test} (studentised by its {studentiser})"
 
 
 def _scores(
@@ -143,44 +135,32 @@ def _restricted(score: Score, searched: Array | slice, tail: str) -> Score:
     return restricted
 
 
-def _threshold_metadata(
-    task: Inference, statistic: PermutedStatistic, null: Array, two_sided: bool
-) -> dict[str, float]:
+def _threshold_metadata(fit: GroupFit, statistic: PermutedStatistic, critical: float) -> dict[str, float]:
     """What a voxel's permuted statistic must exceed, and its z where the z map is of that same statistic."""
-    assert isinstance(task.fit, GroupFit)
-    if statistic.arrangements.smallest_p(two_sided) > task.alpha:
-        return {}
-    critical = critical_value(null, task.alpha)
     metadata = {"ThresholdStatistic": critical}
-    if isinstance(statistic, PlainStatistic) and task.fit.method == "ols" and not task.fit.sandwich:
-        if statistic.is_f:
-            metadata["ThresholdZ"] = float(f_to_z(critical, statistic.n_rows, statistic.dof))
-        else:
-            metadata["ThresholdZ"] = float(t_to_z(critical, statistic.dof))
+    if isinstance(statistic, PlainStatistic) and fit.method == "ols" and not fit.sandwich:
+        dof = statistic.dof
+        z = f_to_z(critical, statistic.n_rows, dof) if statistic.is_f else t_to_z(critical, dof)
+        metadata["ThresholdZ"] = float(z)
     return metadata
 
 
 def _warn_of_few_subjects(
-    task: Inference, contrast: Contrast, arrangements: Arrangements, two_sided: bool, notes: Notes
+    fit: GroupFit, contrast: Contrast, arrangements: Arrangements, two_sided: bool, alpha: float, notes: Notes
 ) -> None:
-    assert isinstance(task.fit, GroupFit)
-    design = task.fit.design
-    tested, nuisance = split_design(design.matrix, contrast.weights(design))
+    tested, nuisance = split_design(fit.design.matrix, contrast.weights(fit.design))
     leverage = (tested**2).sum(axis=1)
-    is_flipped = arrangements.are_flips
-    involved = {
-        effect.entities.get("sub") for effect, share in zip(task.fit.inputs, leverage) if share > 1e-9
-    }
+    involved = {effect.entities.get("sub") for effect, share in zip(fit.inputs, leverage) if share > 1e-9}
     n_tails = 2 if two_sided else 1
-    if arrangements.smallest_p(two_sided) > task.alpha:
-        notes.warn(f"with only {len(arrangements.signs)} arrangements no p can reach {task.alpha:g}")
-    elif is_flipped and n_tails * 0.5 ** len(involved) > task.alpha:
+    if arrangements.smallest_p(two_sided) > alpha:
+        notes.warn(f"with only {len(arrangements.signs)} arrangements no p can reach {alpha:g}")
+    elif arrangements.are_flips and n_tails * 0.5 ** len(involved) > alpha:
         notes.warn(
-            f"contrast '{contrast.name}' rests on {len(involved)} subjects, so no p can reach {task.alpha:g}"
+            f"contrast '{contrast.name}' rests on {len(involved)} subjects, so no p can reach {alpha:g}"
         )
     elif (
         nuisance.size
-        and not task.fit.repeated_in
+        and not fit.repeated_in
         and len(np.unique(leverage.round(6))) < len(leverage) / 2
         and leverage.max() > _MOST_LEVERAGE
     ):
@@ -197,16 +177,17 @@ def permute(
 
     Where an input is missing they are 1 and 0. `output` gets the test's description.
     """
-    assert isinstance(task.fit, GroupFit)
-    contrast, record = tested.contrast, tested.record
-    geometry = _in_every_input(task.fit, tested.geometry, record, notes)
+    fit, contrast, record = task.fit, tested.contrast, tested.record
+    assert isinstance(fit, GroupFit)
+    geometry = _in_every_input(fit, tested.geometry, record, notes)
     measured = geometry
     searched: Array | slice = slice(None)
-    if task.search_mask and task.fit.method == "mixed" and task.fit.variance_smoothing:
+    if task.search_mask and fit.method == "mixed" and fit.variance_smoothing:
         # The variance is smoothed across the search mask's border, as it was in the fit.
-        measured = _in_every_input(task.fit, tested.estimated, record, Notes())
+        measured = _in_every_input(fit, tested.estimated, record, Notes())
         searched = geometry.mask[measured.mask]
-    statistic, description = _statistic(task, contrast, measured, record, budget)
+    statistic, description = _statistic(task, fit, contrast, measured, record.out_dir, budget)
+    arrangements = statistic.arrangements
     tail = "both" if statistic.is_f else task.tail
     scores = {}
     for name, score in _scores(task, statistic, geometry, output).items():
@@ -221,9 +202,8 @@ def permute(
     if "correction" in scores:
         output.maps["pVoxelFWE"] = Map(p, 1.0, "p value")
         p = spread(p_by_score["correction"], 1)
-    else:
-        output.metadata |= _threshold_metadata(task, statistic, nulls["height"], tail == "both")
-    arrangements = statistic.arrangements
+    elif arrangements.smallest_p(tail == "both") <= task.alpha:
+        output.metadata |= _threshold_metadata(fit, statistic, critical_value(nulls["height"], task.alpha))
     output.metadata |= {
         "PermutedStatistic": description,
         "Scheme": arrangements.scheme,
@@ -233,5 +213,5 @@ def permute(
     }
     if task.blocks:
         output.metadata["ExchangeabilityBlocks"] = task.block_name
-    _warn_of_few_subjects(task, contrast, arrangements, tail == "both", notes)
+    _warn_of_few_subjects(fit, contrast, arrangements, tail == "both", task.alpha, notes)
     return p, spread(observed[searched], 0)
