@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Callable
-from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -24,23 +23,13 @@ from bidslin.stats.blocks import in_threads
 from bidslin.tasks.plan import Task
 
 Writer = Callable[[BinaryIO], Any]
+# Each statistic's units, with {} for those of the effects. Any other statistic is a plain number.
 _UNITS = {
-    "psc": "%",
-    "pscTrain": "%",
-    "cycles": "%",
-    "response": "%",
-    "responseError": "%",
-    "amplitude": "%",
+    **dict.fromkeys(("psc", "pscTrain", "cycles", "response", "responseError", "amplitude"), "%"),
+    **dict.fromkeys(("effect", "effects"), "{}"),
+    **dict.fromkeys(("variance", "betweenVariance", "visitVariance", "covariance"), "({})^2"),
     "phase": "rad",
-}
-_IN_DATA_UNITS = {
-    "effect": "{}",
-    "variance": "({})^2",
-    "betweenVariance": "({})^2",
     "mean": "arbitrary",
-    "effects": "{}",
-    "covariance": "({})^2",
-    "visitVariance": "({})^2",
 }
 # These say what the volumes of a map are, or hold numbers that no kept map gives back.
 _FILED_TABLES = ("basis", "cycles", "means")
@@ -70,7 +59,7 @@ class _Files:
         minimal = self._result.task.minimal
         return minimal is None or has_map(minimal.written, self._output.contrast, stat)
 
-    def _is_own_file(self, suffix: str) -> bool:
+    def _gets_a_file(self, suffix: str) -> bool:
         """A minimal result has in its record the small tables that only reports read."""
         task = self._result.task
         return task.minimal is None or suffix in _FILED_TABLES or (suffix, task.level) == ("design", "run")
@@ -84,11 +73,8 @@ class _Files:
             if content["Contrast"] != output.contrast:
                 content["ContrastLabel"] = label(output.contrast)
         content |= output.metadata
-        if stat in _UNITS:
-            content["Units"] = _UNITS[stat]
-        elif stat:
-            effect_units = result.facts.get("EffectUnits", "arbitrary")
-            content["Units"] = _IN_DATA_UNITS.get(stat, "1").format(effect_units)
+        if stat:
+            content["Units"] = _UNITS.get(stat, "1").format(result.facts.get("EffectUnits", "arbitrary"))
         content |= {
             "Estimator": result.facts.get("Estimator", {}),
             "Sources": result.sources,
@@ -100,9 +86,7 @@ class _Files:
     def _image(self, name: str, parts: list[ImageFile], is_stat: bool) -> None:
         suffix = "statmap" if is_stat else name
         for part in parts:
-            extra = dict(part.entities)
-            if is_stat:
-                extra["stat"] = name
+            extra = {**part.entities, "stat": name} if is_stat else part.entities
             path = names.output(self._result.task, self._output.contrast, suffix, part.extension, extra)
             self._sidecar(path, name if is_stat else "")
             self.writers[path] = part.write
@@ -118,10 +102,10 @@ class _Files:
         count = geometry.n_features
         output = self._output
         columns: dict[str, Any] = geometry.locate(np.arange(count))
-        described = dict(self._result.task.entities)
+        entities = dict(self._result.task.entities)
         if output.contrast:
-            described["contrast"] = output.contrast
-        columns |= {key: [value] * count for key, value in described.items()}
+            entities["contrast"] = output.contrast
+        columns |= {key: [value] * count for key, value in entities.items()}
         columns |= {stat: image.values for stat, image in maps.items()}
         if "DegreesOfFreedom" in output.metadata and "dof" not in maps and "z" in maps:
             columns["dof"] = [output.metadata["DegreesOfFreedom"]] * count
@@ -151,7 +135,7 @@ class _Files:
                 sides.append(ImageFile(file.extension, partial(_copy, file.path), hemisphere))
             self._image(stat, sides, True)
         for suffix, columns in output.tables.items():
-            if self._is_own_file(suffix):
+            if self._gets_a_file(suffix):
                 self._table(suffix, columns)
             else:
                 self._table_texts[suffix] = table_text(columns)
@@ -195,8 +179,10 @@ def write_result(out_dir: Path, result: Result, threads: int = 1) -> Path:
     if getattr(result.geometry, "has_mean_mesh", False):
         facts["MeanMesh"] = True
     files_written = result.written | dict(zip(map(str, writers), sizes))
-    notes = [astuple(note)[: None if note.topic else 4] for note in result.notes]
+    notes = [(note.kind, note.where, note.message, note.subject) for note in result.notes]
     content: dict[str, Any] = {"Outputs": outputs, "Facts": facts, "Notes": notes}
+    if notes:
+        content["NoteTopics"] = [(note.topic, note.reason) for note in result.notes]
     if result.task.minimal:
         content["Holds"] = result.task.minimal.written
     return write_record(out_dir, result.task, files_written, **content)

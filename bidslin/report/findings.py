@@ -7,25 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from bidslin.corrections import Correction, correction_named
 from bidslin.dataset.entities import stem
 from bidslin.derivatives.records import Record
 from bidslin.errors import listing
 from bidslin.report.blocks import Table, saved_rows, table_of
 from bidslin.report.figures.maps import Maps, place_of
 from bidslin.report.figures.overlay import Evidence
-from bidslin.report.methods import describe_correction
+from bidslin.report.methods.inference import describe_correction
 from bidslin.stats.blocks import Array
 
 _MOST_CLUSTERS, _MOST_MAXIMA = 10, 3
 _TEXT_COLUMNS = ("label", "region", "structure", "input")
-_SHORT = {
-    "fdr": "FDR",
-    "bonferroni": "Bonferroni",
-    "none": "uncorrected",
-    "voxel": "voxel FWE",
-    "cluster": "cluster FWE",
-    "tfce": "TFCE FWE",
-}
 _TAILS = {"both": "two-sided", "positive": "positive effects only", "negative": "negative effects only"}
 
 
@@ -45,6 +38,11 @@ class Finding:
     def metadata(self) -> dict[str, Any]:
         """The contrast's sidecar fields, with those of its correction if there is one."""
         return dict((self.inference or self.fit).metadata(self.name))
+
+    @property
+    def correction(self) -> Correction:
+        """The correction of its inference, which it must have."""
+        return correction_named(self.metadata["Correction"])
 
     @property
     def where(self) -> str:
@@ -101,12 +99,9 @@ class Finding:
         columns = self.inference and self.inference.table(table, self.name)
         return saved_rows(columns or {}, _TEXT_COLUMNS)
 
+    @cached_property
     def clusters(self) -> list[dict[str, Any]]:
         """The rows of the table of surviving clusters, highest peak first."""
-        return self._clusters
-
-    @cached_property
-    def _clusters(self) -> list[dict[str, Any]]:
         return self.rows("clusters")
 
 
@@ -141,7 +136,7 @@ def _statistic(finding: Finding) -> str:
 def _threshold_z(metadata: Mapping[str, Any]) -> str | None:
     """The threshold as a condition on z, where it amounts to one."""
     z = metadata.get("ThresholdZ")
-    if "ThresholdZ" not in metadata and metadata["Correction"] not in ("cluster", "tfce"):
+    if "ThresholdZ" not in metadata and not correction_named(metadata["Correction"]).score:
         z = metadata.get("SmallestSurvivingZ")
     if z is None:
         return None
@@ -202,7 +197,7 @@ def _headline(finding: Finding) -> dict[str, Any]:
     if "NumberOfInputs" in metadata:
         row["inputs"] = metadata["NumberOfInputs"]
     if finding.inference:
-        parts = [f"{_SHORT[metadata['Correction']]} {metadata['Alpha']:g}", _threshold_z(metadata)]
+        parts = [f"{finding.correction.label} {metadata['Alpha']:g}", _threshold_z(metadata)]
         if metadata.get("Tail", "both") != "both" and not finding.is_f:
             parts.append("one-sided")
         if "MinClusterSize" in metadata:
@@ -211,7 +206,7 @@ def _headline(finding: Finding) -> dict[str, Any]:
             parts.append("in the search mask")
         row["threshold"] = ", ".join(part for part in parts if part)
         row["surviving"] = f"{metadata['Surviving']} of {metadata['NumberOfTests']}"
-    if clusters := finding.clusters():
+    if clusters := finding.clusters:
         row |= {"peak z": clusters[0]["peak z"], **_place_cells(clusters[0], "at")}
         row |= _effect_cells(clusters[0])
     return row
@@ -232,7 +227,7 @@ def headlines(findings: Sequence[Finding]) -> Table:
 
 def cluster_table(finding: Finding) -> Table:
     """The highest clusters, each followed by its highest other local maxima."""
-    clusters = finding.clusters()
+    clusters = finding.clusters
     maxima = finding.rows("maxima")
     heading = "peak (x, y, z)" if isinstance(clusters[0].get("x"), float) else "peak"
     rows = []
@@ -241,11 +236,11 @@ def cluster_table(finding: Finding) -> Table:
         if "size mm3" in cluster:
             row["mm³"] = cluster["size mm3"]
         p = cluster["p corrected"]
-        p_heading = "p" if finding.metadata["Correction"] == "none" else "corrected p"
+        p_heading = "corrected p" if finding.correction.corrects else "p"
         row |= {"z": cluster["peak z"], p_heading: "< 0.0001" if p < 1e-4 else p}
         rows.append(row | _effect_cells(cluster))
-        own = [maximum for maximum in maxima if maximum["cluster"] == cluster["cluster"]]
-        for maximum in [each for each in own if place_of(each) != place_of(cluster)][:_MOST_MAXIMA]:
+        within = [maximum for maximum in maxima if maximum["cluster"] == cluster["cluster"]]
+        for maximum in [each for each in within if place_of(each) != place_of(cluster)][:_MOST_MAXIMA]:
             cells = _place_cells(maximum, heading) | {"z": maximum["peak z"]} | _effect_cells(maximum)
             rows.append(dict.fromkeys(row, "") | cells)
     sentences = []

@@ -10,7 +10,7 @@ from bidslin.derivatives.records import Record
 from bidslin.errors import counted, listing
 from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, Section, Text, brief, picture, row_of_axes
 from bidslin.report.figures.maps import Maps
-from bidslin.report.methods import describe_negative_variance
+from bidslin.report.methods.higher_level import describe_negative_variance
 from bidslin.report.quality import design_picture, weights_table
 
 _MOST_NAMED = 60
@@ -45,12 +45,8 @@ def group_section(record: Record, is_open: bool) -> Section:
     facts = record["Facts"]
     maps = Maps(record)
     method = facts["Estimator"]["Method"]
-    blocks: list[Any] = [
-        Text(
-            f"{_METHODS.get(method, method)} over {counted(len(facts['Inputs']), 'input')}: "
-            f"{listing(facts['Inputs'], 30)}."
-        )
-    ]
+    inputs = f"{counted(len(facts['Inputs']), 'input')}: {listing(facts['Inputs'], 30)}"
+    blocks: list[Any] = [Text(f"{_METHODS.get(method, method)} over {inputs}.")]
     if negative := describe_negative_variance([record]):
         blocks.append(Text(f"{negative} Its map shows 0 there."))
     if len(record.table("design") or ()) > 1:

@@ -7,7 +7,8 @@ from typing import Any
 from bidslin.derivatives.records import Record
 from bidslin.derivatives.reruns.calls import call_of
 from bidslin.design.matrix import as_sum
-from bidslin.report.methods.design import weight_rows
+from bidslin.errors import listing
+from bidslin.report.methods.design import sidecars, weight_rows
 from bidslin.report.methods.words import counted, joined, span
 
 _OVER_UNITS = "sandwich (CR2)"
@@ -22,7 +23,6 @@ _WITH_RANDOM_INTERCEPT = {
     "ols": "a linear mixed model that ignores the first-level variances",
     "mixed": "a linear mixed model that includes the first-level variances",
 }
-_REFERENCE = " The reference is "
 
 
 def describe_negative_variance(records: Sequence[Record]) -> str:
@@ -55,13 +55,8 @@ def _sandwich_over_units(records: Sequence[Record], estimator: dict[str, Any]) -
         f"{unit or 'input'}s (CR2), with approximate Hotelling tests and Satterthwaite's degrees of freedom "
         "(Pustejovsky and Tipton 2018)."
     )
-    counts = [
-        record.metadata(name).get("PrincipalComponents") for record in records for name in record.contrasts
-    ]
-    if counts := [count for count in counts if count]:
-        tested = (
-            "principal component was" if max(counts) == 1 else f"{span(counts)} principal components were"
-        )
+    if counts := [count for _, sidecar in sidecars(records) if (count := sidecar.get("PrincipalComponents"))]:
+        tested = f"{span(counts)} principal components were" if max(counts) > 1 else "principal component was"
         yield (
             f"Where inputs were too few for all effects of an F test, "
             f"their first {tested} tested (Läuter 1996)."
@@ -70,10 +65,13 @@ def _sandwich_over_units(records: Sequence[Record], estimator: dict[str, Any]) -
 
 def combination_sentences(records: Sequence[Record]) -> Iterator[str]:
     """Describe a node's fits of single effects, and then what differs for its joint F tests."""
-    single: list[Record] = []
-    joint: list[Record] = []
-    for record in records:
-        (joint if record["Facts"]["Estimator"].get("CorrelatedEffects") else single).append(record)
+    had_variances = {fit["Facts"].get("InputVariances", True) for fit in records if fit["Facts"]["FromMaps"]}
+    if False in had_variances:
+        yield "First-level effect maps were computed beforehand, and used without variances."
+    if True in had_variances:
+        yield "First-level effect and variance maps were computed beforehand."
+    joint = [fit for fit in records if fit["Facts"]["Estimator"].get("CorrelatedEffects")]
+    single = [fit for fit in records if not fit["Facts"]["Estimator"].get("CorrelatedEffects")]
     if single:
         yield from _combination(single)
     # A subject's joint tests with fixed effects differ from its other fits only as the last sentence says.
@@ -154,20 +152,27 @@ def _node_model(record: Record) -> dict[str, Any]:
     return {}
 
 
+def _comparison(record: Record, name: str) -> str:
+    """What a contrast tests, to follow "tested", and any further sentences on it."""
+    comparison = record["Facts"].get("Comparisons", {}).get(name, {})
+    words = comparison.get("Words") or "; ".join(map(as_sum, weight_rows(record.metadata(name))))
+    sentences = [f"{words}."]
+    if divisor := comparison.get("PercentDivisor"):
+        sentences.append(f"Percent change is divided by {divisor:.4g}, the sum of the positive weights.")
+    if effects := comparison.get("JointOver"):
+        sentences.append(f"The test is joint over {listing(effects, 4)}.")
+    return " ".join(sentences)
+
+
 def _contrasts(records: Sequence[Record]) -> Iterator[str]:
     """Say what each contrast tests. Those that test the same of different inputs share a sentence."""
     by_meaning: dict[tuple[str, str], list[str]] = {}
-    references = []
     for record in records:
+        if references := record["Facts"].get("ReferenceLevels"):
+            levels = " and ".join(f"{variable} {level}" for variable, level in references.items())
+            yield f"The reference level was {levels}."
         for name in record.contrasts:
-            metadata = record.metadata(name)
-            words, _, reference = metadata.get("Description", "").partition(_REFERENCE)
-            words = words.removeprefix("Tests ").removesuffix(".")
-            words = words or "; ".join(map(as_sum, weight_rows(metadata)))
-            by_meaning.setdefault((metadata["Test"], words), []).append(name)
-            if reference:
-                references.append(f"The reference level was {reference}")
-    yield from references
+            by_meaning.setdefault((record.metadata(name)["Test"], _comparison(record, name)), []).append(name)
     for (test, words), names in by_meaning.items():
         kind = "contrast" if test == "pass" else f"{test} contrast"
-        yield f"The {kind}{'s' if len(set(names)) > 1 else ''} {joined(names)} tested {words}."
+        yield f"The {kind}{'s' if len(set(names)) > 1 else ''} {joined(names)} tested {words}"
