@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from bidslin.stats.blocks import Array
-from bidslin.stats.contraction import contract
+from bidslin.stats.higher_level.contraction import contract
 
 
 class Nesting:

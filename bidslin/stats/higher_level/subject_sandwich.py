@@ -9,7 +9,7 @@ equal weights they are exactly the t test, and Hotelling's.
 import numpy as np
 
 from bidslin.stats.blocks import Array
-from bidslin.stats.contraction import contract
+from bidslin.stats.higher_level.contraction import contract
 from bidslin.stats.higher_level.nested import NestedFit, Nesting, Whitener
 
 _MOST_TERMS = 60

@@ -12,9 +12,9 @@ from scipy import linalg, stats
 from statsmodels.stats.multivariate import test_mvmean as hotelling
 from support import assert_close
 
-from bidslin.stats.contraction import contract
 from bidslin.stats.covariances import pack, unpack, variances_of_sums, wald_statistic
 from bidslin.stats.higher_level import repeated
+from bidslin.stats.higher_level.contraction import contract
 from bidslin.stats.higher_level.correlated import CorrelatedCombiner, CorrelatedSet
 from bidslin.stats.higher_level.inputs import Inputs
 from bidslin.stats.higher_level.repeated import RepeatedCombiner

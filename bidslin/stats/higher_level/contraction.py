@@ -36,7 +36,7 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
     n_features = sizes.pop("v")
     if math.prod(sizes.values()) < _FEWEST_PRODUCTS or n_features < 32:
         return np.einsum(subscripts, left, right)
-    from bidslin.stats.contraction_kernel import sum_products
+    from bidslin.stats.higher_level.contraction_kernel import sum_products
 
     left_rows, right_rows, shape = _rows_to_multiply(subscripts, left.shape[:-1], right.shape[:-1])
     left, right = (np.ascontiguousarray(values, float).reshape(-1, n_features) for values in (left, right))
