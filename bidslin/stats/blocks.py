@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import pairwise
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -67,6 +68,11 @@ def spans(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
+def run_spans(bounds: Iterable[int]) -> list[slice]:
+    """The rows of each run, for runs that are joined at `bounds`."""
+    return [slice(start, stop) for start, stop in pairwise(bounds)]
+
+
 def sampled_spans(length: int, size: int, about: int) -> list[slice]:
     """About so many of the `spans`, evenly spread."""
     every = spans(length, size)
@@ -90,11 +96,16 @@ def map_blocks(
     return joined
 
 
+def join_blocks(work: Callable[[slice], Array], n_features: int, size: int, threads: int) -> Array:
+    """As `map_blocks`, for `work` that gives one array."""
+    return map_blocks(lambda span: {"": work(span)}, n_features, size, threads)[""]
+
+
 def block_width(n_rows: int, elements: int = 2**18) -> int:
     """A power of two of columns, such that a block stays within the processor's cache."""
     return int(2 ** np.clip(np.floor(np.log2(elements / max(n_rows, 1))), 6, 13))
 
 
 def series_width(n_rows: int, elements: int = 2**18) -> int:
-    """As `block_width`, but long series get up to four times the room, to span a whole tile on disk."""
+    """As `block_width`, but long series get up to four times the elements, to span a whole tile on disk."""
     return max(block_width(n_rows, elements), min(SERIES_TILE, block_width(n_rows, 4 * elements)))

@@ -8,9 +8,9 @@ from bidslin.stats.blocks import Array
 _LOBES = 4
 
 
-def lanczos(distance: Array) -> Array:
+def lanczos(distance: Array, lobes: int = _LOBES) -> Array:
     """The Lanczos kernel, a windowed sinc, at a `distance` in samples."""
-    return np.sinc(distance) * np.sinc(distance / _LOBES) * (np.abs(distance) < _LOBES)
+    return np.sinc(distance) * np.sinc(distance / lobes) * (np.abs(distance) < lobes)
 
 
 def sampler(positions: Array, length: int, zero_before: bool = False) -> sparse.csr_array:

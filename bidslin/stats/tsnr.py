@@ -1,8 +1,10 @@
 """Temporal SNR from field strength, voxel size and averaging (Chaimow, Lorenz and Weiskopf, appendix)."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -99,7 +101,7 @@ def predict_snr(
     return SignalToNoise(1 / math.hypot(1 / thermal, 1 / physiological), thermal, physiological)
 
 
-def volumes_needed(target: float, **acquisition: object) -> int | None:
+def volumes_needed(target: float, **acquisition: Any) -> int | None:
     """The fewest volumes whose mean reaches `target`, or None if not even a billion do.
 
     The other arguments are those of `predict_snr`.
@@ -107,29 +109,24 @@ def volumes_needed(target: float, **acquisition: object) -> int | None:
     _positive(target=target)
 
     def reaches(volumes: int) -> bool:
-        return predict_snr(volumes=volumes, **acquisition).snr >= target  # type: ignore[arg-type]
+        return predict_snr(volumes=volumes, **acquisition).snr >= target
 
-    too_few, enough = 0, _MOST_VOLUMES
-    if not reaches(enough):
+    if not reaches(_MOST_VOLUMES):
         return None
-    while enough - too_few > 1:
-        middle = (too_few + enough) // 2
-        if reaches(middle):
-            enough = middle
-        else:
-            too_few = middle
-    return enough
+    return bisect_left(range(_MOST_VOLUMES), True, lo=1, key=reaches)
 
 
-def voxels_needed(target: float, **acquisition: object) -> int | None:
+def voxels_needed(target: float, **acquisition: Any) -> int | None:
     """The fewest voxels whose mean reaches `target`, or None: voxels share their physiological noise.
 
     The other arguments are those of `predict_snr`.
     """
     _positive(target=target)
-    one_voxel = predict_snr(voxels=1, **acquisition)  # type: ignore[arg-type]
-    room = target**-2 - one_voxel.physiological**-2
-    return max(1, math.ceil(one_voxel.thermal**-2 / room - 1e-9)) if room > 0 else None
+    one_voxel = predict_snr(voxels=1, **acquisition)
+    thermal_allowed = target**-2 - one_voxel.physiological**-2
+    if thermal_allowed <= 0:
+        return None
+    return max(1, math.ceil(one_voxel.thermal**-2 / thermal_allowed - 1e-9))
 
 
 def fit_noise_constants(

@@ -31,6 +31,11 @@ def _dark(values: Array) -> Array:
     return (brightness < 0.5 * usual) & (brightness > 0.9 * magnitude)
 
 
+def _stretches(flags: Array) -> Array:
+    """The start and stop (stretches, 2) of each stretch of consecutive true `flags`."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 def _far_off(values: Array, typical: Array) -> Array:
     """Which volumes lie far from the `typical` image, in stretches that begin and end abruptly."""
     distance = np.abs(values - typical).mean(axis=1)
@@ -41,8 +46,7 @@ def _far_off(values: Array, typical: Array) -> Array:
     steps = np.abs(np.diff(values, axis=0)).mean(axis=1)
     abrupt = np.concatenate([[True], steps > 0.8 * limit, [True]])
     far = np.zeros(len(values), bool)
-    edges = np.flatnonzero(np.diff(distance > limit, prepend=False, append=False))
-    for start, stop in edges.reshape(-1, 2):
+    for start, stop in _stretches(distance > limit):
         # However strong, a response rises and falls over several volumes.
         far[start:stop] = abrupt[start] and abrupt[stop]
     if has_baseline:
@@ -56,8 +60,7 @@ def _brief_jumps(shifts: Array) -> Array:
     limit = max(_JUMP, 10 * np.median(np.abs(np.diff(shifts))))
     calm = np.concatenate([[True], np.abs(shifts) < 0.3 * limit, [True]])
     jumping = np.zeros(len(shifts), bool)
-    edges = np.flatnonzero(np.diff(np.abs(shifts) > limit, prepend=False, append=False))
-    for start, stop in edges.reshape(-1, 2):
+    for start, stop in _stretches(np.abs(shifts) > limit):
         jumping[start:stop] = stop - start <= _LONGEST_JUMP and calm[start] and calm[stop + 1]
     return jumping
 

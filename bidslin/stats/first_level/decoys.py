@@ -84,11 +84,11 @@ def check_decoys(fitted: FittedNoise, regressors: Array) -> DecoyCheck | None:
     def sizes(block: Block) -> Array:
         return np.abs(np.vstack([added_t(block, some, dof) for some in added]))
 
-    if fitted.twin is None:
+    if fitted.null_simulation is None:
         critical = t_critical(ALPHA / 2, dof - 1)
     else:
         # As for a real contrast, the threshold is the one that holds if the noise model is right.
-        critical = np.quantile(sizes(fitted.twin.estimated), 1 - ALPHA)
+        critical = np.quantile(sizes(fitted.null_simulation.estimated), 1 - ALPHA)
     rejected = sizes(fitted.sample) > critical
     # Voxels share their noise, so the decoys, and not the tests, are the independent units.
     between_decoys = rejected.mean(axis=1).std(ddof=1) / np.sqrt(len(rejected))

@@ -9,14 +9,14 @@ import numpy as np
 
 from bidslin.errors import InputError
 from bidslin.stats.basis import Basis
-from bidslin.stats.blocks import Array, Matrix, block_width, map_blocks, series_width
+from bidslin.stats.blocks import Array, Matrix, block_width, join_blocks, map_blocks, run_spans, series_width
 from bidslin.stats.covariances import pack
 from bidslin.stats.estimate import Estimate
 from bidslin.stats.first_level import ar_kernels, noise
 from bidslin.stats.first_level.gls import Block, Solver, trimmed
 from bidslin.stats.first_level.noise_order import noise_order
 from bidslin.stats.first_level.pooling import pool_noise
-from bidslin.stats.first_level.simulated_dof import Allowance, NullTwin
+from bidslin.stats.first_level.simulated_dof import Allowance, NullSimulation
 from bidslin.stats.space import Space
 
 _SMOOTHNESS_ROWS = 12
@@ -32,7 +32,7 @@ class FittedNoise:
 
     `scale` (runs, features) multiplies the series, and `bounds` are the rows at which runs start and end.
     Contrasts of the `tested` columns are solved fastest.
-    Under ordinary least squares (`order` 0) there is no `pooling` and no `twin`.
+    Under ordinary least squares (`order` 0) there is no `pooling` and no `null_simulation`.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class FittedNoise:
         self.r_square: Array = first["r_square"]
         self.filters = np.ones((1, self.n_features))
         self.pooling = None
-        self.twin = None
+        self.null_simulation = None
         self.looks_filtered = False
         if order:
             shapes = first["shapes"]
@@ -74,18 +74,18 @@ class FittedNoise:
             )
             self.filters = correction.filters(pooling.shrink(shapes), threads)
             self.looks_filtered = noise.looks_filtered(shapes)
-            self.twin = NullTwin(self._solver, correction, pooling, shapes)
+            self.null_simulation = NullSimulation(self._solver, correction, pooling, shapes)
             # Only its width, and whether it pools, are asked for later. Its maps need not stay in memory.
             self.pooling = pooling.at(np.zeros(1, int))
 
     def _read(self, span: slice) -> Array:
         """A scaled copy of some features. Single-precision data stay so, unless the fit is OLS and cheap."""
-        stored = self._series[:, span]
-        dtype = np.float32 if stored.dtype == np.float32 and self.order else float
-        block = np.array(stored, dtype=dtype, order="C")
+        columns = self._series[:, span]
+        dtype = np.float32 if columns.dtype == np.float32 and self.order else float
+        block = np.array(columns, dtype=dtype, order="C")
         if self._scale is not None:
-            for start, stop, factor in zip(self.bounds[:-1], self.bounds[1:], self._scale):
-                block[start:stop] *= factor[span].astype(block.dtype)
+            for run, factor in zip(run_spans(self.bounds), self._scale):
+                block[run] *= factor[span].astype(block.dtype)
         return block
 
     def _least_squares(self, span: slice) -> dict[str, Array]:
@@ -122,9 +122,9 @@ class FittedNoise:
 
     def allowance(self, rows: Array) -> Allowance:
         """The degrees of freedom of a contrast, and the factor that its variance needs."""
-        if self.twin is None:
+        if self.null_simulation is None:
             return Allowance(dof=float(self.basis.dof), variance_factor=1.0)
-        return self.twin.allowance(rows)
+        return self.null_simulation.allowance(rows)
 
     def block(self, span: slice) -> Block:
         """The GLS fit of the features in `span`."""
@@ -143,10 +143,10 @@ class FittedNoise:
     def project(self, weights: Array) -> Array:
         """`weights` (rows, time) times the scaled series."""
 
-        def work(span: slice) -> dict[str, Array]:
-            return {"all": (weights @ self._read(span)).astype(np.float32)}
+        def work(span: slice) -> Array:
+            return (weights @ self._read(span)).astype(np.float32)
 
-        return map_blocks(work, self.n_features, self._width, self.threads)["all"]
+        return join_blocks(work, self.n_features, self._width, self.threads)
 
     def contrasts(
         self,
@@ -162,21 +162,21 @@ class FittedNoise:
         """
         if not weights:
             return []
-        allowances = [self.allowance(self.basis.express_test(own)) for own in weights]
-        if self.twin:
-            self.twin.release()  # memory peaks in what follows
+        allowances = [self.allowance(self.basis.express_test(contrast)) for contrast in weights]
+        if self.null_simulation:
+            self.null_simulation.release()  # memory peaks in what follows
         # Each block tests all single rows at once. `places` says which map comes from which, times what.
         singles: list[Array] = []
         places: dict[tuple[int, str], tuple[int, float]] = {}
         f_tests = {}
-        for i, own in enumerate(weights):
-            if np.ndim(own) == 2:
-                f_tests[i] = self.basis.express(own) if i in joint else self.basis.express_test(own)
+        for i, contrast in enumerate(weights):
+            if np.ndim(contrast) == 2:
+                f_tests[i] = self.basis.express(contrast) if i in joint else self.basis.express_test(contrast)
             else:
                 places[i, "effect"] = len(singles), 1.0
-                singles.append(self.basis.express(own))
-        for field, given in (("percent", percent_weights), ("train_percent", train_weights)):
-            for i, percent in enumerate(given):
+                singles.append(self.basis.express(contrast))
+        for field, field_weights in (("percent", percent_weights), ("train_percent", train_weights)):
+            for i, percent in enumerate(field_weights):
                 if percent is None:
                     continue
                 row, place = self.basis.express(percent), places[i, "effect"][0]
@@ -230,8 +230,7 @@ class FittedNoise:
 def load_kernels() -> None:
     """Compile the kernels that an image needs, or load them from numba's cache, by fitting a few numbers."""
     series = np.random.default_rng(0).standard_normal((16, 1), dtype=np.float32)
-    design = np.ones((16, 1))
-    FittedNoise(series, design, 1).block(slice(0, 1)).coefficients()
+    FittedNoise(series, np.ones((16, 1)), 1).block(slice(0, 1)).coefficients()
 
 
 def _multiple(row: Array, of: Array) -> float | None:

@@ -1,6 +1,7 @@
 """Generalised least squares for a block of voxels, each with its own autoregressive noise."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def lagged_grams(left: Array, right: Array, bounds: Array, order: int) -> Array:
     """Matrices G with left' W right = sum over i <= j of a_i a_j G[.., (i, j)], exactly, edges included."""
     firsts, seconds = np.triu_indices(order + 1)
     grams = np.zeros((left.shape[1], right.shape[1], len(firsts)))
-    for start, stop in zip(bounds[:-1], bounds[1:]):
+    for start, stop in pairwise(bounds):
         for pair, (i, j) in enumerate(zip(firsts, seconds)):
             early, late = slice(start + i, stop - j), slice(start + j, stop - i)
             grams[..., pair] += left[early].T @ right[late]

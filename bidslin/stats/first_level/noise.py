@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bidslin.stats.blocks import Array, map_blocks
+from bidslin.stats.blocks import Array, join_blocks, run_spans
 from bidslin.stats.first_level import ar_kernels
 
 _TAIL_LAGS = 96
@@ -81,7 +81,7 @@ def bias_matrix(vectors: Array, bounds: Array, order: int, n_lags: int) -> Array
     Entry (l, j) sums the j-th diagonals of R D_l R. As R = I - QQ', these are cross-correlations
     of a few columns, and no matrix of size time x time is formed.
     """
-    runs = [slice(start, stop) for start, stop in zip(bounds[:-1], bounds[1:])]
+    runs = run_spans(bounds)
     size = 2 ** int(np.ceil(np.log2(np.diff(bounds).max() + n_lags)))
     transforms = [np.fft.rfft(vectors[run], size, axis=0).conj() for run in runs]
     matrix = np.zeros((order + 1, n_lags))
@@ -141,11 +141,7 @@ class BiasCorrection:
 
     def filters(self, seen: Array, threads: int = 1) -> Array:
         """Whitening filters (p + 1, features) for the shapes of residuals (p, features)."""
-
-        def solve(span: slice) -> dict[str, Array]:
-            return {"filters": filters_of(self._solve(seen[:, span]))}
-
-        return map_blocks(solve, seen.shape[1], 1024, threads)["filters"]
+        return join_blocks(lambda span: filters_of(self._solve(seen[:, span])), seen.shape[1], 1024, threads)
 
 
 def simulate(filters: Array, length: int, rng: np.random.Generator) -> Array:

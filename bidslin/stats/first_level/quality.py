@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bidslin.stats.blocks import Array
+from bidslin.stats.blocks import Array, run_spans
 
 _MOST_BRIGHT_VOLUMES = 10
 
@@ -40,11 +40,11 @@ def series_quality(bounds: Sequence[int], steady: Array) -> Callable[[Array], di
     that is finite and not constant in every run.
     """
     runs = []
-    for start, stop in zip(bounds[:-1], bounds[1:]):
-        kept = np.flatnonzero(steady[start:stop])
+    for run in run_spans(bounds):
+        kept = np.flatnonzero(steady[run])
         trends = np.linalg.qr(np.vander((kept - kept.mean()) / len(kept), 3, increasing=True))[0]
-        rows = kept if len(kept) < stop - start else slice(None)  # a slice spares a copy
-        runs.append((slice(start, stop), rows, trends.astype(np.float32)))
+        rows = slice(None) if steady[run].all() else kept  # a slice spares a copy
+        runs.append((run, rows, trends.astype(np.float32)))
 
     def measure(block: Array) -> dict[str, Array]:
         baselines, ratios = [], []

@@ -169,10 +169,10 @@ def calcium_response(tau_off: float, tau_on: float) -> Response:
     )
 
 
-def _checked_parameters(model: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """A model's default parameters, overridden by those `given` once they are checked."""
+def _checked_parameters(model: str, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's default parameters, overridden by the `chosen` ones once they are checked."""
     values = dict(PARAMETERS[model])
-    for name, value in given.items():
+    for name, value in chosen.items():
         if name not in values:
             raise InputError(f"response '{model}' has no parameter '{name}'. {nearest(name, values)}")
         numbers = value if name == "fir_delays" and isinstance(value, list | tuple) else [value]

@@ -1,4 +1,4 @@
-"""What it costs a test that its noise model is an estimate, measured on a simulated twin of the data.
+"""What it costs a test that its noise model is an estimate, measured on simulated noise like the data's.
 
 Kenward and Roger (1997) inflate the variance and lower the degrees of freedom for this, by a Taylor series.
 Pooled estimates have no such formula, so the same two numbers come from a parametric bootstrap.
@@ -17,7 +17,7 @@ from bidslin.stats.variances import dof_of_log_variance, mean_log, variance_of_l
 
 _MOST_SERIES, _FEWEST_SERIES = 1024, 64
 _NUMBERS_HELD = 2**21
-# Real noise is not exactly autoregressive, so its variance is misjudged somewhat more than the twin's.
+# Real noise is not exactly autoregressive, so its variance is misjudged somewhat more than here.
 _UNMODELLED = 1.25
 
 
@@ -29,7 +29,7 @@ class Allowance:
     variance_factor: float
 
 
-class NullTwin:
+class NullSimulation:
     """Pure noise like that of a sample of the features, fitted with its true and with estimated filters."""
 
     def __init__(
@@ -45,7 +45,7 @@ class NullTwin:
         self._true_filters = correction.filters(truth)
         self._series = noise.simulate_runs(self._true_filters, solver.bounds, rng)
         seen = correction.measure.of_noise(self._series)
-        # The twin has no neighbours. Their mean would have had the bias of all its estimates, and some error.
+        # These series have no neighbours, whose mean would have the bias of all estimates, and some error.
         bias = (seen - truth).mean(axis=1, keepdims=True)
         error = np.roll(seen - truth - bias, 1, axis=1) * np.sqrt(pooling.centre_error)
         pooling = replace(pooling, centre=pooling.centre + bias + error)
@@ -53,7 +53,7 @@ class NullTwin:
 
     @cached_property
     def estimated(self) -> Block:
-        """The twin, fitted as the data are."""
+        """The simulated noise, fitted as the data are."""
         return Block(self._solver, self._series, self._estimated_filters)
 
     @cached_property

@@ -1,6 +1,7 @@
 """Summaries of single series that assume no shape of response: event-locked means, and carpets."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -47,8 +48,8 @@ def locking_weights(
     starts = np.cumsum([0, *map(len, times)])
     weights = np.zeros((n_bins, starts[-1]))
     totals, lag_sums = np.zeros(n_bins), np.zeros(n_bins)
-    for run, own_times in enumerate(times):
-        lags = own_times - onsets[runs == run, None]
+    for run, run_times in enumerate(times):
+        lags = run_times - onsets[runs == run, None]
         bins = np.floor(lags / width + 0.5).astype(int) - first_bin
         events, volumes = np.nonzero((bins >= 0) & (bins < n_bins) & usable[starts[run] : starts[run + 1]])
         sizes = amplitudes[runs == run][events]
@@ -75,7 +76,7 @@ def carpet(series: Array, bounds: Sequence[int], n_rows: int) -> Array:
     """Means of neighbouring features (volumes, rows), in robust SDs about each run's trend."""
     groups = np.array_split(series, min(n_rows, series.shape[1]), axis=1)
     rows = np.array([group.mean(axis=1, dtype=float) for group in groups]).T
-    for start, stop in zip(bounds[:-1], bounds[1:]):
+    for start, stop in pairwise(bounds):
         run = Basis(np.vander(np.linspace(-1, 1, stop - start), 3)).residual(rows[start:stop])
         run -= np.median(run, axis=0)
         rows[start:stop] = run / np.maximum(1.4826 * np.median(np.abs(run), axis=0), 1e-12)

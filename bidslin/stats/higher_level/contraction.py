@@ -23,8 +23,8 @@ def _rows_to_multiply(
     grid = dict(zip(axes, np.indices([sizes[name] for name in axes])))
     shape = tuple(sizes[name] for name in result)
     left_rows, right_rows = (
-        np.ravel_multi_index([grid[name] for name in own], own_shape).reshape(math.prod(shape), -1)
-        for own, own_shape in zip(names, (left, right))
+        np.ravel_multi_index([grid[name] for name in operand], lengths).reshape(math.prod(shape), -1)
+        for operand, lengths in zip(names, (left, right))
     )
     return left_rows, right_rows, shape
 

@@ -140,17 +140,13 @@ class Combiner:
 
         Mixed effects smooth the ratio of between to within variance by `fwhm`, given a space.
         """
+        vectors = self._basis.vectors
         tests = {}
         for name, weights in contrasts.items():
             tests[name] = (self._basis.express_test(weights), np.ndim(weights) == 2)
         if self._method == "mixed":
             self._between = estimate_between(
-                self._inputs,
-                self._basis.vectors,
-                space,
-                fwhm,
-                cautious=self._moderated,
-                threads=self._threads,
+                self._inputs, vectors, space, fwhm, cautious=self._moderated, threads=self._threads
             )
         maps = self._inputs.over_blocks(
             lambda span: self._contrasts(span, tests), self._basis.rank, self._threads
@@ -159,26 +155,25 @@ class Combiner:
             name: Estimate.from_maps(maps, name, len(rows) if is_f else None)
             for name, (rows, is_f) in tests.items()
         }
-        combination = Combination(estimates, maps["count"], self._method)
-        if self._between is not None:
-            combination = replace(
-                combination, between_variance=self._between.values, smoothness=self._between.smoothness
-            )
-        if self._is_moderating and self._between is not None and space is not None:
+        between, prior_dof, dispersion = self._between, None, None
+        if self._is_moderating:
+            assert between is not None and space is not None
             moderation = moderate(
                 maps["scale"],
                 maps["inflation"],
                 maps["residual_dof"],
                 maps["smoothed_dof"],
                 space=space,
-                resolution=max(self._between.smoothness, self._between.spacing),
+                resolution=max(between.smoothness, between.spacing),
             )
             estimates = {name: _moderated(estimate, moderation) for name, estimate in estimates.items()}
-            combination = replace(
-                combination, prior_dof=moderation.prior_dof, dispersion=moderation.dispersion
-            )
+            prior_dof, dispersion = moderation.prior_dof, moderation.dispersion
         estimates = {name: with_one_dof(estimate) for name, estimate in estimates.items()}
-        return replace(combination, estimates=estimates)
+        if between is None:
+            return Combination(estimates, maps["count"], self._method)
+        return Combination(
+            estimates, maps["count"], self._method, between.values, between.smoothness, prior_dof, dispersion
+        )
 
 
 def _moderated(estimate: Estimate, moderation: Moderation) -> Estimate:

@@ -105,7 +105,7 @@ class NestedFit:
     def _hat_blocks(self) -> Array:
         return contract("smpv,snpv->smnv", self.columns, self.columns)
 
-    def own_fit(self, values: Array) -> Array:
+    def apply_hat_blocks(self, values: Array) -> Array:
         """Each subject's block of the hat matrix times its `values` (subjects, visits, rows, features)."""
         _, n_visits, rank, _ = self.columns.shape
         if n_visits <= 2 * rank:

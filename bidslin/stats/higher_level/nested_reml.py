@@ -23,9 +23,9 @@ def _moments(effects: Array, variances: Array, design: Array) -> tuple[Array, Ar
     squares, products = np.zeros(n_features), np.zeros(n_features)
     for component in range(n_components):
         residuals = patterns.residuals(inverse, rows, effects[:, :, component].reshape(rows.shape)) * rows
-        own = np.einsum("nv,nv->v", residuals, residuals)
-        squares += own
-        products += (residuals.reshape(n_subjects, n_visits, -1).sum(axis=1) ** 2).sum(axis=0) - own
+        power = np.einsum("nv,nv->v", residuals, residuals)
+        squares += power
+        products += (residuals.reshape(n_subjects, n_visits, -1).sum(axis=1) ** 2).sum(axis=0) - power
     total = squares / n_components / np.maximum(patterns.residual_dof, 1) + 1e-100
     counts = present.sum(axis=1)
     n_pairs = np.maximum((counts * (counts - 1)).sum(axis=0), 1)

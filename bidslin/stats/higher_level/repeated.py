@@ -130,7 +130,7 @@ class _Fitted:
     percents: Mapping[str, Array]
 
 
-def _in_own_units(values: Array, directions: Directions, scale: Array) -> Array:
+def _in_input_units(values: Array, directions: Directions, scale: Array) -> Array:
     """Undo both scalings of `values` (..., rows, components, features)."""
     return np.einsum("rtv,...tkv->...rkv", directions.lengths, values) * scale
 
@@ -161,8 +161,8 @@ class RepeatedCombiner:
         influence = Influence(fitted.fit, directions.units)
         values = np.einsum("rpv,pkv->rkv", directions.units, fitted.coefficients)
         shares = influence.shares(fitted.residuals)
-        effects = _in_own_units(values, directions, scale)[0]
-        covariance = sandwich(_in_own_units(shares, directions, scale)[:, :1])
+        effects = _in_input_units(values, directions, scale)[0]
+        covariance = sandwich(_in_input_units(shares, directions, scale)[:, :1])
         if test.n_tested < model.n_components:
             tested_part = fitted.fit.fitted(np.einsum("rpv,rkv->pkv", directions.units, values))
             axes = leading_components(fitted.residuals + tested_part, test.n_tested)
@@ -175,7 +175,7 @@ class RepeatedCombiner:
             maps |= {"effect": effects[0], "variance": covariance[0, 0]}
             for field, coefficients in fitted.percents.items():
                 percents = np.einsum("rpv,pkv->rkv", directions.units, coefficients)
-                maps[field] = _in_own_units(percents, directions, np.ones(1))[0, 0]
+                maps[field] = _in_input_units(percents, directions, np.ones(1))[0, 0]
         else:
             maps["f"] = f
             dof *= wald > 0

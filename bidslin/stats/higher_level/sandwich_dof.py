@@ -1,4 +1,4 @@
-"""How many degrees of freedom a sandwich's F test really has, measured on a simulated twin of the data.
+"""How many degrees of freedom a sandwich's F test really has, measured on simulated noise.
 
 Satterthwaite's number matches the variance of the sandwich, and the test needs its inverse. With few subjects
 of unequal weight that makes F tests too cautious, by half or more. So the number is multiplied by the gain at
@@ -17,7 +17,7 @@ from bidslin.stats.higher_level.subject_sandwich import Influence, hotelling_f, 
 
 _DRAWS = 2**15
 _ALPHA = 0.05
-# Three standard errors of the twin's rate. A test that is exact, such as Hotelling's, stays so.
+# Three standard errors of the simulated rate. A test that is exact, such as Hotelling's, stays so.
 _NEGLIGIBLE = 3 * np.sqrt(_ALPHA / _DRAWS)
 _MOST_GAIN = 3.0
 # With so many degrees of freedom for each tested value, the approximation needs no help.
@@ -53,12 +53,12 @@ def dof_gain(samples: Sequence[NestedFit], rows: Array, n_components: int) -> fl
     for fit in samples:
         directions = fit.directions(rows)
         influence = Influence(fit, directions.units)
-        own_dof = influence.dof(n_components)
-        is_tested = directions.estimable & (own_dof > 0)
-        if own_dof.min() > _AMPLE * size or not is_tested.any():
+        satterthwaite = influence.dof(n_components)
+        is_tested = directions.estimable & (satterthwaite > 0)
+        if satterthwaite.min() > _AMPLE * size or not is_tested.any():
             continue
         walds.append(_null_walds(fit, directions.units, influence, n_components, n_draws, rng)[:, is_tested])
-        dofs.append(own_dof[is_tested])
+        dofs.append(satterthwaite[is_tested])
     if 2 * len(walds) < len(samples):
         return 1.0
     wald, dof = np.hstack(walds), np.hstack(dofs)

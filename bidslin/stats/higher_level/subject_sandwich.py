@@ -21,13 +21,13 @@ _LEAST_SEEN = 0.95
 def _corrected_for_leverage(fit: NestedFit, term: Array) -> Array:
     """(I - H)^(-1/2) times `term`, for each subject's block H of the hat matrix."""
     if term.shape[1] == 1:
-        left = 1 - fit.own_fit(np.ones_like(term))
+        left = 1 - fit.apply_hat_blocks(np.ones_like(term))
         return term / np.sqrt(np.where(left > 1e-10, left, np.inf))
     # The binomial series needs products only, and few of them unless a subject's leverage is high.
     total = term.copy()
     size = last = max(term.max(), -term.min())
     for power in range(1, _MOST_TERMS):
-        term = fit.own_fit(term)
+        term = fit.apply_hat_blocks(term)
         term *= 1 - 0.5 / power
         total += term
         # The terms shrink about geometrically, which tells how much is still to come.
@@ -60,16 +60,16 @@ class Influence:
         They are 0 where the residuals cannot show the contrast's variance.
         """
         n_rows = self.weights.shape[2]
-        own = contract("smrv,smtv->srtv", self.weights, self.weights)
-        kept = own - 2 * contract("sprv,sptv->srtv", self.overlap, self.overlap)
+        gram = contract("smrv,smtv->srtv", self.weights, self.weights)
+        kept = gram - 2 * contract("sprv,sptv->srtv", self.overlap, self.overlap)
         # Sums over pairs of subjects of tr(K K) and tr(K)^2, for the covariance K of their shares.
-        of_products = contract("srtv,srtv->v", own, kept)
+        of_products = contract("srtv,srtv->v", gram, kept)
         of_products += contract("prqtv,ptqrv->v", self.crossed, self.crossed)
-        of_traces = contract("sv,sv->v", np.einsum("srrv->sv", own), np.einsum("srrv->sv", kept))
+        of_traces = contract("sv,sv->v", np.einsum("srrv->sv", gram), np.einsum("srrv->sv", kept))
         of_traces += contract("prqtv,prqtv->v", self.crossed, self.crossed)
         size = n_rows * n_components
         variance = n_components * of_products + n_components**2 * of_traces
-        seen = np.einsum("srrv->v", own) - np.einsum("prprv->v", self.crossed)
+        seen = np.einsum("srrv->v", gram) - np.einsum("prprv->v", self.crossed)
         return np.where(seen > n_rows - 1 + _LEAST_SEEN, size * (size + 1) / np.maximum(variance, 1e-100), 0)
 
 

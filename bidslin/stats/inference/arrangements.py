@@ -16,17 +16,14 @@ class Arrangements:
     """The permutations or sign flips of a test, as arrays (arrangements, inputs).
 
     Design row `orders[k, i]`, times `signs[k, i]`, meets input i. The first changes nothing.
+    `scheme` names them for the reader, and `are_flips` says whether signs change, rather than the order.
     """
 
     orders: Array
     signs: Array
     scheme: str
     exhaustive: bool
-
-    @property
-    def are_flips(self) -> bool:
-        """Whether signs change, rather than the order."""
-        return self.scheme.startswith("sign flips")
+    are_flips: bool
 
     def smallest_p(self, two_sided: bool = True) -> float:
         """The smallest p that the test can give.
@@ -66,25 +63,25 @@ def permute_within(design: Array, blocks: Array, wanted: int, seed: int) -> Arra
     rng = np.random.default_rng(seed)
     members = [np.flatnonzero(blocks == block) for block in np.unique(blocks)]
     kinds = np.unique(design, axis=0, return_inverse=True)[1].ravel()
-    own_kinds = [np.unique(kinds[rows], return_inverse=True)[1] for rows in members]
+    block_kinds = [np.unique(kinds[rows], return_inverse=True)[1] for rows in members]
     possible = 1
-    for own in own_kinds:
-        possible *= math.factorial(len(own)) // math.prod(map(math.factorial, np.bincount(own)))
+    for block in block_kinds:
+        possible *= math.factorial(len(block)) // math.prod(map(math.factorial, np.bincount(block)))
 
-    def joined(own_orders: Sequence[Array]) -> Array:
+    def joined(block_orders: Sequence[Array]) -> Array:
         order = np.empty(len(design), int)
-        for rows, own_order in zip(members, own_orders):
-            order[rows] = rows[own_order]
+        for rows, block_order in zip(members, block_orders):
+            order[rows] = rows[block_order]
         return order
 
     if possible <= wanted:
-        every = map(joined, itertools.product(*map(_assignments, own_kinds)))
+        every = map(joined, itertools.product(*map(_assignments, block_kinds)))
         others = [order for order in every if (kinds[order] != kinds).any()]
     else:
         others = [joined([rng.permutation(len(rows)) for rows in members]) for _ in range(wanted - 1)]
     orders = np.array([np.arange(len(design)), *others])
     scheme = "permutations" if len(members) == 1 else "permutations within blocks"
-    return Arrangements(orders, np.broadcast_to(1, orders.shape), scheme, possible <= wanted)
+    return Arrangements(orders, np.broadcast_to(1, orders.shape), scheme, possible <= wanted, are_flips=False)
 
 
 def flip_signs(subjects: Array, wanted: int, seed: int) -> Arrangements:
@@ -105,4 +102,5 @@ def flip_signs(subjects: Array, wanted: int, seed: int) -> Arrangements:
         flips[0] = 0
     signs = (1 - 2 * flips[:, blocks]).astype(np.int8)
     scheme = "sign flips" if n_blocks == n_inputs else "sign flips of whole subjects"
-    return Arrangements(np.broadcast_to(np.arange(n_inputs), signs.shape), signs, scheme, exhaustive)
+    orders = np.broadcast_to(np.arange(n_inputs), signs.shape)
+    return Arrangements(orders, signs, scheme, exhaustive, are_flips=True)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from bidslin.stats.basis import Basis
-from bidslin.stats.blocks import Array, Matrix, block_width, in_threads, map_blocks, spans
+from bidslin.stats.blocks import Array, Matrix, block_width, in_threads, join_blocks, spans
 from bidslin.stats.inference.arrangements import Arrangements, arrange, permute_within
 from bidslin.stats.inference.corrections import share_at_least
 
@@ -67,7 +67,7 @@ class PlainStatistic:
         moved = self._vectors[self.arrangements.orders[batch]] * self.arrangements.signs[batch][..., None]
         projector = moved.transpose(0, 2, 1).reshape(-1, len(self._vectors))
 
-        def compute(span: slice) -> dict[str, Array]:
+        def compute(span: slice) -> Array:
             values = np.array(self._effects[:, span], dtype=float)
             values -= self._nuisance @ (self._nuisance.T @ values)
             total = np.einsum("nv,nv->v", values, values)
@@ -78,10 +78,10 @@ class PlainStatistic:
                 statistic = (parts[:, : self.n_rows] ** 2).mean(axis=1) / variance
             else:
                 statistic = parts[:, 0] / np.sqrt(variance)
-            return {"statistic": statistic.astype(np.float32)}
+            return statistic.astype(np.float32)
 
         width = block_width(len(projector) + len(self._vectors), 2**17)
-        return map_blocks(compute, self._effects.shape[1], width, threads)["statistic"]
+        return join_blocks(compute, self._effects.shape[1], width, threads)
 
 
 def null_maxima(

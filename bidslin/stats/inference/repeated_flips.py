@@ -4,9 +4,11 @@ The null model gives the weights and the residuals that are flipped. Each flip i
 its own sandwich, as the data are.
 """
 
+from functools import partial
+
 import numpy as np
 
-from bidslin.stats.blocks import Array, block_width, map_blocks
+from bidslin.stats.blocks import Array, block_width, join_blocks
 from bidslin.stats.covariances import wald_statistic
 from bidslin.stats.higher_level.inputs import Inputs
 from bidslin.stats.higher_level.nested import NestedFit
@@ -84,16 +86,12 @@ class RepeatedStatistic:
         covariance = sandwich(shares)[:, :, None] + half + half.swapaxes(0, 1)
         wald = wald_statistic(values, covariance)
         if self.is_f:
-            return hotelling_f(wald, self.n_rows, self.dof + self.n_rows - 1)[0]
-        return np.sign(values[0]) * np.sqrt(wald)
+            return hotelling_f(wald, self.n_rows, self.dof + self.n_rows - 1)[0].astype(np.float32)
+        return (np.sign(values[0]) * np.sqrt(wald)).astype(np.float32)
 
     def maps(self, batch: slice, threads: int = 1) -> Array:
         """The statistic under a batch of the sign flips, (flips, features)."""
         signs = self.arrangements.signs[batch][:, self._first_rows].astype(float)
-
-        def compute(span: slice) -> dict[str, Array]:
-            return {"statistic": self._block(signs, span).astype(np.float32)}
-
         rank = self._design.shape[2]
         width = min(self._model.width(rank), block_width(len(signs) * self.n_rows**2 * rank, 2**17))
-        return map_blocks(compute, self._model.n_features, width, threads)["statistic"]
+        return join_blocks(partial(self._block, signs), self._model.n_features, width, threads)

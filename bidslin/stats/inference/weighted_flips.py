@@ -4,9 +4,11 @@ Weights come from the null model too, so they are the same for every flip, and a
 A flip leaves each subject its own variance, so groups need not share one (Winkler et al. 2014).
 """
 
+from functools import partial
+
 import numpy as np
 
-from bidslin.stats.blocks import Array, block_width, map_blocks, sampled_spans
+from bidslin.stats.blocks import Array, block_width, join_blocks, sampled_spans
 from bidslin.stats.higher_level.between import estimate_between
 from bidslin.stats.higher_level.inputs import Inputs
 from bidslin.stats.higher_level.wls import Patterns
@@ -81,11 +83,11 @@ class WeightedStatistic:
         sampled_ratio = np.concatenate([ratio[block] for block in blocks])
         is_quiet = sampled_ratio <= (np.inf if self._nuisance.size else np.median(sampled_ratio))
         sample = map(self._effects_and_weights, blocks)
-        effects, given_weights = (np.hstack(parts)[:, is_quiet] for parts in zip(*sample))
+        effects, unscaled = (np.hstack(parts)[:, is_quiet] for parts in zip(*sample))
         patterns = Patterns(design, np.ones(effects.shape, bool))
         scales = np.ones((len(effects), 1))
         for _ in range(_SCALE_PASSES):
-            weights = given_weights / scales
+            weights = unscaled / scales
             inverse = patterns.inverse(weights)
             seen = np.median(weights * patterns.residuals(inverse, weights, effects) ** 2, axis=1)
             expected = (1 - patterns.leverages(inverse, weights)).mean(axis=1)
@@ -122,14 +124,14 @@ class WeightedStatistic:
         residuals, columns = self._whitened(span)
         plain = self._of_flips(signs, residuals, columns)
         if not self._rescales:
-            return plain
+            return plain.astype(np.float32)
         # Removing a nuisance shrinks the residuals of inputs with leverage. Flipping them as they are is too
         # liberal beside a covariate, and restoring their size is so for a small noisy group. So the
         # larger statistic counts.
         leverage = (columns[:, : self._nuisance.shape[1]] ** 2).sum(axis=1)
         restored = self._of_flips(signs, residuals / np.sqrt(np.maximum(1 - leverage, 1e-6)), columns)
         is_flipped = np.abs(signs.sum(axis=1, keepdims=True)) < signs.shape[1]
-        return np.where(is_flipped & (np.abs(restored) > np.abs(plain)), restored, plain)
+        return np.where(is_flipped & (np.abs(restored) > np.abs(plain)), restored, plain).astype(np.float32)
 
     def _of_flips(self, signs: Array, residuals: Array, columns: Array) -> Array:
         """The statistic (flips, features) of whitened residuals."""
@@ -159,9 +161,5 @@ class WeightedStatistic:
     def maps(self, batch: slice, threads: int = 1) -> Array:
         """The statistic under a batch of the sign flips, (flips, features)."""
         signs = self.arrangements.signs[batch].astype(float)
-
-        def compute(span: slice) -> dict[str, Array]:
-            return {"statistic": self._block(signs, span).astype(np.float32)}
-
         width = block_width((len(signs) + len(self._vectors)) * self._vectors.shape[1], 2**17)
-        return map_blocks(compute, self._inputs.effects.shape[1], width, threads)["statistic"]
+        return join_blocks(partial(self._block, signs), self._inputs.effects.shape[1], width, threads)
