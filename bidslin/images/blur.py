@@ -51,18 +51,18 @@ def _blur_rows(
     result = np.empty(rows.shape, np.float32)
     for row in range(len(rows)):
         for z in range(depth):
-            own, values = places[firsts[z] : firsts[z + 1]], rows[row, firsts[z] :]
+            in_plane, values = places[firsts[z] : firsts[z + 1]], rows[row, firsts[z] :]
             plane[:] = 0
-            for i in range(len(own)):
-                plane[own[i]] = values[i]
+            for i in range(len(in_plane)):
+                plane[in_plane[i]] = values[i]
             _along_axis(raw, x_margin, 1, along_x, after_x[y_margin : y_margin + area])
             _along_axis(after_x, y_margin, width, along_y, after_y[z_margin + z * area :][:area])
         for z in range(depth):
             _along_axis(after_y, z_margin + z * area, area, along_z, after_z)
-            own, values = places[firsts[z] : firsts[z + 1]], result[row, firsts[z] :]
-            own_factors = factors[firsts[z] :]
-            for i in range(len(own)):
-                values[i] = after_z[own[i]] * own_factors[i]
+            in_plane, values = places[firsts[z] : firsts[z + 1]], result[row, firsts[z] :]
+            plane_factors = factors[firsts[z] :]
+            for i in range(len(in_plane)):
+                values[i] = after_z[in_plane[i]] * plane_factors[i]
     return result
 
 

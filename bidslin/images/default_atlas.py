@@ -42,7 +42,7 @@ def region_names(coordinates: Array) -> list[str | None]:
             index, name = line.split()[:2]
             names[int(index)] = name
     image = load_image(path)
-    nearest = Volume(image.shape, image.affine).nearest(coordinates)
     # The file is mapped into memory, so only these voxels are read.
-    labels = np.asarray(image.dataobj).ravel(order="F")[nearest] * (nearest >= 0)
+    atlas = np.asarray(image.dataobj).ravel(order="F")
+    labels = Volume(image.shape, image.affine).values_at(atlas, coordinates)
     return [names.get(int(label)) for label in labels]

@@ -83,10 +83,9 @@ def read_series(paths: Paths, geometry: Geometry, count: int | None = None) -> A
 def read_mask(paths: Paths, geometry: Geometry) -> Array:
     """Elements that are neither zero nor NaN. On the anatomy, a mask's nearest voxel counts, on any grid."""
     if isinstance(geometry, Volume) and geometry.is_on_anatomy:
-        own = single_map_header(paths).geometry
-        if isinstance(own, Volume):
-            nearest = own.nearest(geometry.coordinates(np.arange(geometry.size)))
-            return read_mask(paths, own)[nearest] & (nearest >= 0)
+        grid = single_map_header(paths).geometry
+        if isinstance(grid, Volume):
+            return grid.values_at(read_mask(paths, grid), geometry.coordinates())
     return np.abs(read_map(paths, geometry)) > 0
 
 
@@ -95,16 +94,16 @@ def load_atlas(paths: Paths, names: Mapping[int, str]) -> Atlas:
     values = np.nan_to_num(read_rows(single_map_header(paths))[0])
     if np.abs(values - np.rint(values)).max() > 0.01 or not np.rint(values).any():
         raise InputError(f"{named(paths)}: is no label image. It needs whole numbers, with 0 for no region.")
-    stored_names: dict[int, str] = {}
+    label_table: dict[int, str] = {}
     for image in map(load_image, paths):
         if isinstance(image, nib.GiftiImage):
-            stored_names |= image.labeltable.get_labels_as_dict()
+            label_table |= image.labeltable.get_labels_as_dict()
         elif isinstance(image, nib.Cifti2Image) and hasattr(axis := image.header.get_axis(0), "label"):
-            stored_names |= {index: name for index, (name, _) in axis.label[0].items()}
+            label_table |= {index: name for index, (name, _) in axis.label[0].items()}
     region_names = {}
     for index in np.unique(np.rint(values)).astype(int).tolist():
         if index != 0:
-            region_names[index] = names.get(index) or stored_names.get(index) or str(index)
+            region_names[index] = names.get(index) or label_table.get(index) or str(index)
     return Atlas(paths, region_names)
 
 
@@ -113,8 +112,7 @@ def atlas_labels(atlas: Atlas, geometry: Geometry, elements: Array) -> Array:
     header = read_header(atlas.paths)
     labels = np.rint(np.nan_to_num(read_rows(header)[0])).astype(int)
     if isinstance(geometry, Volume) and isinstance(header.geometry, Volume):
-        # Positions outside the atlas have index -1, and so get the appended label 0.
-        return np.append(labels, 0)[header.geometry.nearest(geometry.coordinates(elements))]
+        return header.geometry.values_at(labels, geometry.coordinates(elements))
     return labels[alignment(header, geometry)][elements]
 
 

@@ -57,21 +57,21 @@ class Regions(Geometry):
         return [ImageFile(".tsv", lambda stream: stream.write(text.getvalue().encode()))]
 
 
-def read_region_column(path: Path, column: str, regions: Regions) -> Array:
-    """One statistic of a table that bidslin wrote; 0 for regions without a value."""
+def _read_rows(path: Path) -> list[dict[str, str]]:
     require_file(path)
     with open(path, encoding="utf-8", newline="") as stream:
-        values = {int(row["index"]): row[column] for row in csv.DictReader(stream, delimiter="\t")}
-    return np.array(
-        [float(values.get(index, "n/a").replace("n/a", "0")) for index in regions.names], np.float32
-    )
+        return list(csv.DictReader(stream, delimiter="\t"))
+
+
+def read_region_column(path: Path, column: str, regions: Regions) -> Array:
+    """One statistic of a table that bidslin wrote; 0 for regions without a value."""
+    values = {int(row["index"]): row[column].replace("n/a", "0") for row in _read_rows(path)}
+    return np.array([float(values.get(index, 0)) for index in regions.names], np.float32)
 
 
 def read_region_series(path: Path, regions: Regions) -> Array:
     """A series of maps that `Regions.encode` wrote, (maps, regions); 0 for regions without a value."""
-    require_file(path)
-    with open(path, encoding="utf-8", newline="") as stream:
-        rows = list(csv.DictReader(stream, delimiter="\t"))
+    rows = _read_rows(path)
     return np.array([[row.get(f"region_{index}", 0) for index in regions.names] for row in rows], np.float32)
 
 

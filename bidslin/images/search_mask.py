@@ -22,26 +22,26 @@ def positions_in_mm(geometry: Geometry, elements: Array) -> Array:
     assert isinstance(geometry, Structured)
     positions = np.full((geometry.size, 3), np.nan)
     for structure in geometry.structures:
-        span = slice(structure.start, structure.start + len(structure.places))
         if structure.grid:
-            positions[span] = positions_in_mm(structure.grid, structure.places)
+            positions[structure.span] = positions_in_mm(structure.grid, structure.places)
         elif geometry.meshes:
-            positions[span] = geometry.mesh(structure).points[structure.places]
+            positions[structure.span] = geometry.mesh(structure).points[structure.places]
     return positions[elements]
 
 
 def _on_hemisphere(path: Path, inside: Array, surface: Surface, geometry: Structured) -> Array:
     """Lay the mask of one hemisphere over data that may have both."""
-    (own,) = surface.structures
-    if not re.search(r"(?:^|_)hemi-[LR]", path.name) and own.name.encode() not in path.read_bytes()[:20_000]:
+    (cortex,) = surface.structures
+    is_in_name = re.search(r"(?:^|_)hemi-[LR]", path.name)
+    if not is_in_name and cortex.name.encode() not in path.read_bytes()[:20_000]:
         raise InputError(f"{path}: does not say which hemisphere it is. Put hemi-L or hemi-R in its name.")
     for structure in geometry.structures:
-        if structure.hemisphere == own.hemisphere and structure.n_vertices == own.n_vertices:
+        if structure.hemisphere == cortex.hemisphere and structure.n_vertices == cortex.n_vertices:
             mask = np.zeros(geometry.size, bool)
-            mask[structure.start : structure.start + len(structure.places)] = inside[structure.places]
+            mask[structure.span] = inside[structure.places]
             return mask
     raise InputError(
-        f"{path}: the data have no hemisphere {own.hemisphere} of {own.n_vertices} vertices. "
+        f"{path}: the data have no hemisphere {cortex.hemisphere} of {cortex.n_vertices} vertices. "
         "Resample the search mask to their mesh."
     )
 
@@ -51,8 +51,7 @@ def _read_image(path: Path, geometry: Geometry) -> Array:
     header = single_map_header((path,))
     inside = np.nan_to_num(read_rows(header)[0]) != 0
     if isinstance(geometry, Volume) and isinstance(header.geometry, Volume):
-        nearest = header.geometry.nearest(geometry.coordinates(np.arange(geometry.size)))
-        return inside[nearest] & (nearest >= 0)
+        return header.geometry.values_at(inside, geometry.coordinates())
     if isinstance(geometry, Structured) and isinstance(header.geometry, Surface):
         return _on_hemisphere(path, inside, header.geometry, geometry)
     return inside[alignment(header, geometry)]

@@ -14,7 +14,16 @@ from bidslin.images.geometry import Geometry, Header, Paths, named
 from bidslin.images.reader import alignment, atlas_labels, read_header, read_mask
 from bidslin.images.regions import Atlas, Regions, summarise_region
 from bidslin.images.store import ColumnSubset, RowWriter, Store, new_store, rows_at_once
-from bidslin.stats.blocks import SERIES_TILE, Array, Matrix, in_threads, map_blocks, series_width, spans
+from bidslin.stats.blocks import (
+    SERIES_TILE,
+    Array,
+    Matrix,
+    in_threads,
+    map_blocks,
+    run_spans,
+    series_width,
+    spans,
+)
 from bidslin.stats.first_level.damaged import damaged_volumes
 from bidslin.stats.first_level.quality import bright_start, series_quality
 
@@ -118,7 +127,7 @@ def _fill(
     return np.concatenate(means), np.vstack(samples)
 
 
-def _head(stream: Iterator[Array], geometry: Geometry) -> tuple[Array, Iterator[Array]]:
+def _mask_from_first_volumes(stream: Iterator[Array], geometry: Geometry) -> tuple[Array, Iterator[Array]]:
     """A brain mask from a run's first sound volumes, and the stream as it was before they were read."""
     first: list[Array] = []
     sound: list[Array] = []
@@ -189,7 +198,7 @@ def read_series(
     streams = [_aligned(header, geometry, source.dropped) for header, source in zip(headers, sources)]
     mask = np.logical_and.reduce([geometry.mask, *(read_mask(paths, geometry) for paths in masks)])
     if find_head:
-        head, streams[0] = _head(streams[0], geometry)
+        head, streams[0] = _mask_from_first_volumes(streams[0], geometry)
         mask &= head
     where = named(sources[0].paths)
     if not mask.any():
@@ -240,7 +249,7 @@ def aggregate(series: Series, sources: Sequence[Source], atlas: Atlas, method: s
         raise InputError(
             f"{named(atlas.paths)}: no region overlaps the data. Give an atlas in the data's space."
         )
-    runs = [slice(start, stop) for start, stop in zip(series.bounds[:-1], series.bounds[1:])]
+    runs = run_spans(series.bounds)
     columns = []
     for index in np.array(list(atlas.names))[present]:
         members = _members(series.data, labels == index)

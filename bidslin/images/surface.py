@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, Self
 
 import nibabel as nib
 import numpy as np
@@ -42,6 +42,11 @@ class Structure:
     n_vertices: int = 0
     grid: Volume | None = None
 
+    @property
+    def span(self) -> slice:
+        """Its elements among those of the whole image."""
+        return slice(self.start, self.start + len(self.places))
+
 
 class Structured(Geometry):
     """Elements in separate structures. Nothing is smoothed or joined from one to another."""
@@ -54,11 +59,7 @@ class Structured(Geometry):
     @property
     def hemispheres(self) -> dict[str, int]:
         """The number of vertices in each hemisphere's mesh."""
-        counts = {}
-        for structure in self.structures:
-            if structure.hemisphere:
-                counts[structure.hemisphere] = structure.n_vertices
-        return counts
+        return {part.hemisphere: part.n_vertices for part in self.structures if part.hemisphere}
 
     def with_meshes(self, meshes: Mapping[str, Paths]) -> Self:
         """The same geometry with a mesh for each hemisphere, which smoothing and clusters need."""
@@ -84,11 +85,9 @@ class Structured(Geometry):
     def joined(self, others: Iterable[Geometry]) -> Self:
         """Where subjects' meshes differ, a group gets the template's, or else their mean shape."""
         alike = [self]
-        alike += [
-            other
-            for other in others
-            if isinstance(other, type(self)) and other.hemispheres == self.hemispheres
-        ]
+        for other in others:
+            if isinstance(other, type(self)) and other.hemispheres == self.hemispheres:
+                alike.append(other)
         with_mesh = [geometry for geometry in alike if geometry.meshes]
         meshes = list({tuple(sorted(each.meshes.items())): each.meshes for each in with_mesh}.values())
         if not meshes:
@@ -108,7 +107,7 @@ class Structured(Geometry):
         """Each structure that has features, with their numbers and their places in increasing order."""
         number = np.cumsum(self.mask) - 1
         for structure in self.structures:
-            kept = np.flatnonzero(self.mask[structure.start : structure.start + len(structure.places)])
+            kept = np.flatnonzero(self.mask[structure.span])
             kept = kept[np.argsort(structure.places[kept], kind="stable")]
             if len(kept):
                 yield structure, number[structure.start + kept], structure.places[kept]
@@ -209,7 +208,7 @@ class Surface(Structured):
         def part(structure: Structure) -> ImageFile:
             arrays = [
                 nib.gifti.GiftiDataArray(np.ascontiguousarray(row), intent=image.intent)
-                for row in filled[:, structure.start : structure.start + structure.n_vertices]
+                for row in filled[:, structure.span]
             ]
             meta = nib.gifti.GiftiMetaData(AnatomicalStructurePrimary=structure.name)
             content = nib.GiftiImage(darrays=arrays, meta=meta)
@@ -261,11 +260,8 @@ class Grayordinates(Structured):
             rows = nib.cifti2.ScalarAxis([image.intent])
         content = nib.Cifti2Image(filled, (rows, self._axis))
         content.nifti_header.set_intent("ConnDenseSeries" if is_time else "ConnDenseScalar")
-
-        def write(stream: BinaryIO) -> None:
-            stream.write(content.to_bytes())
-
-        return [ImageFile(".dtseries.nii" if is_time else ".dscalar.nii", write)]
+        extension = ".dtseries.nii" if is_time else ".dscalar.nii"
+        return [ImageFile(extension, lambda stream: stream.write(content.to_bytes()))]
 
 
 @dataclass(frozen=True)
@@ -287,9 +283,8 @@ def _inspect_gifti(path: Path) -> _GiftiFile:
     """Volumes, vertices and hemisphere, from the XML attributes: nibabel would decode all the data."""
     require_file(path)
     text = path.read_bytes()
-    arrays = re.findall(rb"<DataArray\b[^>]*>", text)
     sizes = []
-    for array in arrays:
+    for array in re.findall(rb"<DataArray\b[^>]*>", text):
         sizes.append([int(size) for size in re.findall(rb"\bDim[01]=[\"'](\d+)", array)])
     if not sizes or not all(sizes) or b"</GIFTI>" not in text[-200:]:
         raise InputError(f"{path}: is empty, truncated or no GIFTI file. Fetch or make the file again.")

@@ -34,8 +34,7 @@ def mni_template() -> tuple[Volume, Array]:
     return header.geometry, values / values.max()
 
 
-def template_on(grid: Volume, elements: Array) -> Array:
-    """The template's intensity at the voxel nearest to each of `grid`'s `elements`; 0 outside it."""
+def template_on(grid: Volume) -> Array:
+    """The template's intensity at the voxel nearest to each of `grid`'s elements; 0 outside it."""
     template, values = mni_template()
-    nearest = template.nearest(grid.coordinates(elements))
-    return values[nearest] * (nearest >= 0)
+    return template.values_at(values, grid.coordinates())

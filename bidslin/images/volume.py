@@ -76,8 +76,9 @@ class Volume(Geometry):
         """The voxel indices (3, n) of elements."""
         return np.array(np.unravel_index(elements, self.shape, order="F"))
 
-    def coordinates(self, elements: Array) -> Array:
-        """The world positions (3, n) of elements."""
+    def coordinates(self, elements: Array | None = None) -> Array:
+        """The world positions (3, n) of elements, or of all."""
+        elements = np.arange(self.size) if elements is None else elements
         return self.affine[:3, :3] @ self.voxels(elements) + self.affine[:3, 3:]
 
     def nearest(self, coordinates: Array) -> Array:
@@ -86,6 +87,11 @@ class Volume(Geometry):
         voxels = np.rint(inverse[:3, :3] @ coordinates + inverse[:3, 3:]).astype(int)
         inside = ((voxels >= 0) & (voxels < np.array(self.shape)[:, None])).all(axis=0)
         return np.where(inside, np.ravel_multi_index(tuple(voxels), self.shape, mode="clip", order="F"), -1)
+
+    def values_at(self, values: Array, coordinates: Array) -> Array:
+        """An image (elements,) at the voxel nearest to each world position (3, n); 0 outside the grid."""
+        nearest = self.nearest(coordinates)
+        return values[nearest] * (nearest >= 0)
 
     def _box(self) -> Array:
         """The mask within its bounding box, indexed (z, y, x)."""

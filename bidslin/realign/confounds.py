@@ -2,17 +2,16 @@
 
 import numpy as np
 
+from bidslin.dataset.tables.confounds import MOTION
 from bidslin.realign.rigid import HEAD_RADIUS
 from bidslin.stats.blocks import Array, spans
-
-MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 
 
 def motion_confounds(parameters: Array) -> dict[str, Array]:
     """The columns of (volumes, 6) parameters, and framewise displacement (Power et al. 2012)."""
     changes = np.abs(np.diff(parameters, axis=0, prepend=np.nan))
     displacement = changes[:, :3].sum(axis=1) + HEAD_RADIUS * changes[:, 3:].sum(axis=1)
-    return {**dict(zip(MOTION_COLUMNS, parameters.T)), "framewise_displacement": displacement}
+    return {**dict(zip(MOTION, parameters.T)), "framewise_displacement": displacement}
 
 
 def signal_confounds(series: Array, elements: Array) -> dict[str, Array]:

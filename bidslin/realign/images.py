@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import nibabel as nib
@@ -72,12 +73,10 @@ def _read(path: Path, image: nib.Nifti1Image, chosen: Sequence[int]) -> Array:
     shape = image.shape[:3]
     volumes = np.empty((len(chosen), *shape), np.float32)
     places = {int(number): place for place, number in enumerate(chosen)}
-    number = 0
-    for batch in DataBlock(path, image.dataobj, int(np.prod(image.shape[3:]))).batches():
-        for row in batch:
-            if number in places:
-                volumes[places[number]] = np.nan_to_num(row, posinf=0, neginf=0).reshape(shape, order="F")
-            number += 1
+    batches = DataBlock(path, image.dataobj, int(np.prod(image.shape[3:]))).batches()
+    for number, row in enumerate(chain.from_iterable(batches)):
+        if number in places:
+            volumes[places[number]] = np.nan_to_num(row, posinf=0, neginf=0).reshape(shape, order="F")
     return volumes
 
 
@@ -97,7 +96,7 @@ def _require_head(path: Path, volume: Array) -> None:
         )
 
 
-def _spread_over(path: Path, n_volumes: int, dropped: int) -> list[int]:
+def _reference_volumes(path: Path, n_volumes: int, dropped: int) -> list[int]:
     """The volumes that a run's reference is made of."""
     if not 0 <= dropped < n_volumes:
         raise InputError(f"{path}: cannot drop {dropped} of its {n_volumes} volumes. Drop fewer.")
@@ -148,7 +147,7 @@ def _robust_reference(path: Path, volumes: Array, affine: Array) -> Array:
 def reference_volume(bold: Path, dropped: int = 0) -> nib.Nifti1Image:
     """A run's robust reference: the median of up to 15 aligned volumes, after the first `dropped`."""
     image = _open(bold, is_run=True)
-    volumes = _read(bold, image, _spread_over(bold, image.shape[3], dropped))
+    volumes = _read(bold, image, _reference_volumes(bold, image.shape[3], dropped))
     return _image(_robust_reference(bold, volumes, image.affine), image.affine, image)
 
 
@@ -193,9 +192,8 @@ def _resample(volumes: Array, to_voxels: Array, shape: tuple[int, ...], threads:
 
 def _brain(mean: Array, affine: Array) -> Array:
     """The brain in a mean volume, by the rule that serves runs without a mask."""
-    return brain_mask(mean.reshape(1, -1, order="F"), Volume(mean.shape, affine)).reshape(
-        mean.shape, order="F"
-    )
+    mask = brain_mask(mean.reshape(1, -1, order="F"), Volume(mean.shape, affine))
+    return mask.reshape(mean.shape, order="F")
 
 
 def realign_run(
@@ -216,25 +214,25 @@ def realign_run(
     """
     image = _open(bold, is_run=True)
     affine, n_volumes = image.affine, image.shape[3]
-    _spread_over(bold, n_volumes, dropped)  # refuses too many before the run is read
+    _reference_volumes(bold, n_volumes, dropped)  # refuses too many before the run is read
     times = None
     if slice_timing is not None:
         times = _slice_times(bold, image.shape, slice_timing, slice_axis, repetition_time)
     volumes = _read(bold, image, range(n_volumes))
     # Bright first volumes that nobody asked to drop would spread just the same.
     dropped += bright_start(volumes[dropped:].mean(axis=(1, 2, 3), dtype=float))
-    chosen = _spread_over(bold, n_volumes, dropped)
+    chosen = _reference_volumes(bold, n_volumes, dropped)
 
-    own = _robust_reference(bold, volumes[chosen], affine)
+    run_reference = _robust_reference(bold, volumes[chosen], affine)
     fixed = np.asarray(reference.dataobj, np.float32)
-    between, correlation = align_from_afar(fixed, reference.affine, own, affine)
+    between, correlation = align_from_afar(fixed, reference.affine, run_reference, affine)
     if correlation < _LEAST_CORRELATION:
         raise InputError(
             f"{bold}: could not be aligned to the subject's reference (they correlate by {correlation:.2f} "
             "at best). Check that it shows the same head and that its header is right, or leave it out."
         )
     # Motion is estimated first, since interpolation in time mixes volumes in which the head lay differently.
-    within = _follow(volumes, affine, own, threads)
+    within = _follow(volumes, affine, run_reference, threads)
     transforms = within @ between
 
     start_time = None
@@ -250,7 +248,7 @@ def realign_run(
             f"{bold}: no part of the brain stays in view in every volume. "
             "Look for damaged volumes, or leave the run out."
         )
-    centre = head_centre(own, affine)
+    centre = head_centre(run_reference, affine)
     confounds = motion_confounds(np.array([rigid_parameters(matrix, centre) for matrix in within]))
     confounds |= signal_confounds(volumes.reshape(n_volumes, -1), np.flatnonzero(mask))
     realigned = _image(np.moveaxis(volumes, 0, -1), reference.affine, reference)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, optimize, special
 
 from bidslin.realign.resampling import depth, moved
-from bidslin.realign.rigid import HEAD_RADIUS, blurred, head_centre, head_points, rigid_matrix, voxel_sizes
+from bidslin.realign.rigid import blurred, head_centre, head_points, rigid_matrix_of_arcs, voxel_sizes
 from bidslin.stats.blocks import Array
 
 _BINS = 32
@@ -53,7 +53,7 @@ class _Match:
         self._to_voxels = np.linalg.inv(affine)
 
     def transform(self, parameters: Array) -> Array:
-        return rigid_matrix(np.concatenate([parameters[:3], parameters[3:] / HEAD_RADIUS]), self._centre)
+        return rigid_matrix_of_arcs(parameters, self._centre)
 
     def cost(self, parameters: Array) -> float:
         voxels = moved(self._to_voxels @ self.transform(parameters), self._points)

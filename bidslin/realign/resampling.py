@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from bidslin.stats.blocks import Array
+from bidslin.stats.interpolation import lanczos
 from bidslin.stats.jit import kernel
 
 _SINC_LOBES = 6
@@ -68,8 +69,7 @@ def time_shifter(n_volumes: int, shift: float) -> Array:
     The first and last values stand in for those beyond the ends.
     """
     offsets = np.arange(-_SINC_LOBES, _SINC_LOBES + 1)
-    distance = offsets - shift
-    weights = np.sinc(distance) * np.sinc(distance / _SINC_LOBES) * (np.abs(distance) < _SINC_LOBES)
+    weights = lanczos(offsets - shift, _SINC_LOBES)
     weights /= weights.sum()
     matrix = np.zeros((n_volumes, n_volumes))
     rows = np.arange(n_volumes)

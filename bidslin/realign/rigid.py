@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from bidslin.images.volume import FWHM_PER_SD
 from bidslin.realign.resampling import Spline, depth, moved
 from bidslin.stats.blocks import Array
 
@@ -28,6 +29,11 @@ def rigid_matrix(parameters: Array, centre: Array) -> Array:
     return matrix
 
 
+def rigid_matrix_of_arcs(parameters: Array, centre: Array) -> Array:
+    """As `rigid_matrix`, with all parameters in mm: the rotations are arcs on the head."""
+    return rigid_matrix(np.concatenate([parameters[:3], parameters[3:] / HEAD_RADIUS]), centre)
+
+
 def rigid_parameters(matrix: Array, centre: Array) -> Array:
     """The inverse of `rigid_matrix`."""
     shifts = matrix[:3, :3] @ centre + matrix[:3, 3] - centre
@@ -41,7 +47,7 @@ def voxel_sizes(affine: Array) -> Array:
 
 def blurred(volume: Array, affine: Array, fwhm: float) -> Array:
     """Smooth a volume with a Gaussian of `fwhm` mm."""
-    sigma = fwhm / np.sqrt(8 * np.log(2)) / voxel_sizes(affine)
+    sigma = fwhm / FWHM_PER_SD / voxel_sizes(affine)
     return ndimage.gaussian_filter(volume, sigma, output=np.float32, mode="nearest", truncate=3)
 
 
@@ -119,8 +125,7 @@ class Target:
             spread = max(1.4826 * np.median(np.abs(residuals[used])), 1e-3 * np.sqrt(fixed_variance))
             weighted = self._design.T * (weights / (1 + (residuals / (4 * spread)) ** 2))
             step = np.linalg.lstsq(weighted @ self._design, weighted @ residuals, rcond=1e-10)[0][:6]
-            change = rigid_matrix(np.concatenate([step[:3], step[3:] / HEAD_RADIUS]), self._centre)
-            transform = transform @ np.linalg.inv(change)
+            transform = transform @ np.linalg.inv(rigid_matrix_of_arcs(step, self._centre))
             if np.abs(step).max() < _SETTLED:
                 break
         return transform, float(covariance / np.sqrt(fixed_variance * variance))

@@ -55,10 +55,10 @@ def _courses_by_kind(onsets: Array, stimuli: Array, times: Array) -> dict[str, A
     kernel = (1 - np.exp(-fine / TAU_ON)) * np.exp(-fine / TAU_OFF)
     kernel /= kernel.sum()
     peak = signals.height(kernel, _STIMULUS_SECONDS)
-    duration, amplitude = np.array(_STIMULUS_SECONDS), np.array(1.0)
     courses = {}
     for name in STIMULI:
-        courses[name] = signals.response(kernel, onsets[stimuli == name], duration, amplitude, times) / peak
+        course = signals.response(kernel, onsets[stimuli == name], _STIMULUS_SECONDS, 1.0, times)
+        courses[name] = course / peak
     courses["both"] = courses["central"] + 0.5 * courses["dorsal"]
     volumes = np.arange(len(times))
     first = np.searchsorted(times, onsets - 1e-6)
@@ -110,12 +110,11 @@ def _write_movie(study: Study, subject: int, run: int, folder: Path, stem: str) 
         folder / f"{stem}_events.tsv",
         {"onset": onsets, "duration": [_STIMULUS_SECONDS] * len(onsets), "trial_type": stimuli.tolist()},
     )
-    truth = study.out_dir / "derivatives" / "truth"
     write_table(
-        truth / f"{stem}_blobs.tsv",
+        study.truth_dir / f"{stem}_blobs.tsv",
         {**dict(zip("zyx", centres.T)), "diameter": diameters, "kind": kinds.tolist()},
     )
-    write_table(truth / f"{stem}_shifts.tsv", {"x": shifts[:, 1], "y": shifts[:, 0]})
+    write_table(study.truth_dir / f"{stem}_shifts.tsv", {"x": shifts[:, 1], "y": shifts[:, 0]})
 
 
 def simulate_calcium(study: Study) -> None:
@@ -138,7 +137,5 @@ def simulate_calcium(study: Study) -> None:
     write_table(study.out_dir / "samples.tsv", samples)
     # BIDS has no task entity or events for microscopy yet.
     write_text(study.out_dir / ".bidsignore", "*_task-*_2PE.*\n*_events.tsv\n")
-    write_json(
-        study.out_dir / "derivatives" / "truth" / "truth.json",
-        {"tau_off": TAU_OFF, "tau_on": TAU_ON, "peak_dff": study.effect / 5},
-    )
+    truth = {"tau_off": TAU_OFF, "tau_on": TAU_ON, "peak_dff": study.effect / 5}
+    write_json(study.truth_dir / "truth.json", truth)

@@ -7,19 +7,25 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 
 from bidslin.dataset.tables.confounds import MOTION
 from bidslin.derivatives.atomic import write_file, write_text
 from bidslin.images.geometry import Map
-from bidslin.images.nifti import write_gzipped
 from bidslin.images.template import template_on
 from bidslin.images.volume import Volume
 from bidslin.simulate import signals
 from bidslin.simulate.moving import write_anatomy, write_moving_bold
 from bidslin.simulate.paradigms import CONDITIONS, SCENARIOS, Paradigm, Task
-from bidslin.simulate.study import Study, describe, is_patient, write_json, write_participants, write_table
+from bidslin.simulate.study import (
+    Study,
+    describe,
+    is_patient,
+    write_json,
+    write_participants,
+    write_series,
+    write_table,
+)
 from bidslin.stats.blocks import Array
 
 SPACE = "space-MNI152NLin2009cAsym"
@@ -53,7 +59,7 @@ class Brain:
         affine = np.diag([*sizes, 1.0])
         affine[:3, 3] = origin
         grid = Volume(tuple(shape.tolist()), affine, code=4)
-        anatomy = template_on(grid, np.arange(grid.size))
+        anatomy = template_on(grid)
         inside = anatomy > 0.2
         self.grid = grid.within(inside if inside.sum() >= 8 else None)
         self.baseline = (9000 + 4000 * (1 - anatomy[self.grid.mask])).astype(np.float32)
@@ -76,13 +82,6 @@ class Brain:
 
     def write_bold(self, path: Path, percent: Array, tr: float, rng: np.random.Generator) -> None:
         """Write changes from the baseline in `percent` (volumes, voxels) as int16, amid background noise."""
-        header = nib.Nifti1Header()
-        header.set_data_shape((*self.grid.shape, len(percent)))
-        header.set_data_dtype(np.int16)
-        header.set_qform(self.grid.affine, 4)
-        header.set_sform(self.grid.affine, 4)
-        header["pixdim"][4] = tr
-        header.set_xyzt_units("mm", "sec")
 
         def volumes() -> Iterator[Array]:
             for row in percent:
@@ -90,7 +89,7 @@ class Brain:
                 volume[self.grid.mask] = np.rint(np.clip(self.baseline * (1 + row / 100), 0, 32767))
                 yield volume
 
-        write_file(path, lambda stream: write_gzipped(stream, header, volumes()))
+        write_series(path, self.grid, 4, tr, len(percent), volumes())
 
 
 def _confounds(rng: np.random.Generator, count: int, tr: float) -> dict[str, Array]:
@@ -214,7 +213,7 @@ def _write_run(
 
 
 def _write_truth(study: Study, brain: Brain) -> None:
-    folder = study.out_dir / "derivatives" / "truth"
+    folder = study.truth_dir
     sources = CONDITIONS[: study.conditions] if study.scenario == "task" else ("visual",)
     write_json(
         folder / "truth.json",

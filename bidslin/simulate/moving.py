@@ -11,11 +11,10 @@ from scipy.spatial.transform import Rotation
 
 from bidslin.derivatives.atomic import write_file
 from bidslin.images.geometry import Map
-from bidslin.images.nifti import write_gzipped
 from bidslin.images.template import template_on
 from bidslin.images.volume import FWHM_PER_SD, Volume
 from bidslin.simulate import signals
-from bidslin.simulate.study import Study
+from bidslin.simulate.study import Study, write_series
 from bidslin.stats.blocks import Array
 
 _T1W_MM = 2.0
@@ -26,7 +25,7 @@ def _anatomy() -> tuple[Volume, Array]:
     """The T1w image's grid, and its intensity (x, y, z) from 0 to 1."""
     affine = nib.affines.from_matvec(_T1W_MM * np.eye(3), [-96, -132, -78])
     grid = Volume((97, 115, 97), affine)
-    return grid, template_on(grid, np.arange(grid.size)).reshape(grid.shape, order="F")
+    return grid, template_on(grid).reshape(grid.shape, order="F")
 
 
 @cache
@@ -49,9 +48,9 @@ def write_anatomy(study: Study, subject: int, centre: tuple[int, int, int], radi
     name = f"sub-{study.labels[subject]}"
     image = grid.encode(Map(1000 * t1w.ravel(order="F")))[0]
     write_file(study.out_dir / name / "anat" / f"{name}_T1w.nii.gz", image.write)
-    distances = np.linalg.norm(grid.coordinates(np.arange(grid.size)) - np.array(centre)[:, None], axis=0)
+    distances = np.linalg.norm(grid.coordinates() - np.array(centre)[:, None], axis=0)
     mask = grid.encode(Map((distances <= radius) & (t1w.ravel(order="F") > 0.2)))[0]
-    write_file(study.out_dir / "derivatives" / "truth" / "anatomical_mask.nii.gz", mask.write)
+    write_file(study.truth_dir / "anatomical_mask.nii.gz", mask.write)
 
 
 def write_moving_bold(
@@ -67,13 +66,6 @@ def write_moving_bold(
     positions = study.motion * (since_anatomy + (rng.uniform(-1, 1, 6) + within_run) / 2)
     anatomy_grid, _ = _anatomy()
     baseline = _functional_contrast(float(grid.voxel_size.max()))
-    header = nib.Nifti1Header()
-    header.set_data_shape((*grid.shape, len(percent)))
-    header.set_data_dtype(np.int16)
-    header.set_qform(grid.affine, 1)
-    header.set_sform(grid.affine, 1)
-    header["pixdim"][4] = tr
-    header.set_xyzt_units("mm", "sec")
 
     def volumes() -> Iterator[Array]:
         for row, position in zip(percent, positions):
@@ -87,4 +79,4 @@ def write_moving_bold(
             volume = seen[0] * (1 + seen[1] / 100) + rng.uniform(0, 20, grid.shape)
             yield np.rint(np.clip(volume, 0, 32767)).astype(np.int16).ravel(order="F")
 
-    write_file(path, lambda stream: write_gzipped(stream, header, volumes()))
+    write_series(path, grid, 1, tr, len(percent), volumes())

@@ -43,19 +43,15 @@ class Task:
 
 
 def _events(onsets: Array, durations: Array | float, kinds: Array, **more: Array) -> dict[str, list[Any]]:
-    columns = {
-        "onset": onsets,
-        "duration": np.broadcast_to(durations, len(onsets)),
-        "trial_type": kinds,
-        **more,
-    }
+    durations = np.broadcast_to(durations, len(onsets))
+    columns = {"onset": onsets, "duration": durations, "trial_type": kinds, **more}
     return {name: np.asarray(values).tolist() for name, values in columns.items()}
 
 
 def _unit_course(onsets: Array, duration: float, times: Array, amplitudes: Array | float = 1.0) -> Array:
     """The BOLD response (time,) to events, scaled so that an isolated one has height 1."""
     kernel = signals.haemodynamic()
-    course = signals.response(kernel, onsets, np.array(duration), np.asarray(amplitudes), times)
+    course = signals.response(kernel, onsets, duration, amplitudes, times)
     return course / signals.height(kernel, duration)
 
 
@@ -68,10 +64,7 @@ def task(study: Study, rng: np.random.Generator, times: Array, angles: Array) ->
     """Blocks or jittered events of several conditions in shuffled order, each with a region of its own."""
     if study.design == "block":
         duration = float(min(16, (times[-1] - 6) // (2 * study.conditions)))
-        if duration >= 2:
-            onsets = np.arange(6, times[-1] - 1.5 * duration, max(1.75 * duration, 1))
-        else:
-            onsets = np.zeros(0)
+        onsets = np.arange(6, times[-1] - 1.5 * duration, 1.75 * duration) if duration >= 2 else np.zeros(0)
     else:
         duration = 1.0
         onsets = np.round(2 + np.cumsum(rng.uniform(3, 9, len(times) * 3)), 2)
@@ -137,12 +130,12 @@ def linearity(study: Study, rng: np.random.Generator, times: Array, angles: Arra
     if not study.linear:
         gains["increment", 1.0] = np.array(1.6)
         gains["decrement", 1.0] = np.exp(0.6 * np.sin(5 * angles))
-    pedestal = signals.response(kernel, np.array(30.0), np.array(times[-1]), np.array(0.5), times)
+    pedestal = signals.response(kernel, np.array([30.0]), times[-1], 0.5, times)
     course = pedestal[:, None] * np.ones(len(angles), np.float32)
     for kind, duration in cells:
         in_cell = (kinds == kind) & (durations == duration)
         amplitude = 1.0 if kind == "increment" else -0.8
-        response = signals.response(kernel, onsets[in_cell], np.array(duration), np.array(amplitude), times)
+        response = signals.response(kernel, onsets[in_cell], duration, amplitude, times)
         course += response[:, None] * gains.get((kind, duration), 1.0)
     return Paradigm(_events(onsets, durations, kinds), {"visual": course}, {})
 

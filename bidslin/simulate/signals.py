@@ -16,7 +16,9 @@ def haemodynamic() -> Array:
     return kernel / kernel.sum()
 
 
-def response(kernel: Array, onsets: Array, durations: Array, amplitudes: Array, times: Array) -> Array:
+def response(
+    kernel: Array, onsets: Array, durations: Array | float, amplitudes: Array | float, times: Array
+) -> Array:
     """Boxcar events convolved with `kernel` on a grid of `STEP` seconds, then sampled at `times`."""
     stimulus = np.zeros(int(max(times[-1], np.max(onsets + durations)) / STEP) + 2)
     for onset, duration, amplitude in np.broadcast(onsets, durations, amplitudes):

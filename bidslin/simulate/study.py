@@ -1,13 +1,18 @@
 """What to simulate, and the files that every simulated dataset has."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 
 from bidslin import __version__
-from bidslin.derivatives.atomic import Columns, json_text, table_text, write_text
+from bidslin.derivatives.atomic import Columns, json_text, table_text, write_file, write_text
+from bidslin.images.nifti import write_gzipped
+from bidslin.images.volume import Volume
+from bidslin.stats.blocks import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +53,11 @@ class Study:
         width = max(2, len(str(self.subjects)))
         return [f"{number + 1:0{width}}" for number in range(self.subjects)]
 
+    @property
+    def truth_dir(self) -> Path:
+        """The folder for what was planted."""
+        return self.out_dir / "derivatives" / "truth"
+
     def rng(self, *place: int) -> np.random.Generator:
         """The random stream of one place in the study, such as (subject, run).
 
@@ -68,6 +78,20 @@ def write_table(path: Path, columns: Columns) -> None:
     write_text(path, table_text(columns))
 
 
+def write_series(
+    path: Path, grid: Volume, code: int, tr: float, count: int, volumes: Iterator[Array]
+) -> None:
+    """Write `count` flat int16 `volumes` as a .nii.gz. `code` is NIfTI's code for the grid's space."""
+    header = nib.Nifti1Header()
+    header.set_data_shape((*grid.shape, count))
+    header.set_data_dtype(np.int16)
+    header.set_qform(grid.affine, code)
+    header.set_sform(grid.affine, code)
+    header["pixdim"][4] = tr
+    header.set_xyzt_units("mm", "sec")
+    write_file(path, lambda stream: write_gzipped(stream, header, volumes))
+
+
 def describe(folder: Path, name: str, derived: bool) -> None:
     """Write a dataset's dataset_description.json and README."""
     content = {
@@ -79,13 +103,8 @@ def describe(folder: Path, name: str, derived: bool) -> None:
         "GeneratedBy": [{"Name": "bidslin-simulate", "Version": __version__}],
     }
     write_json(folder / "dataset_description.json", content)
-    write_text(
-        folder / "README",
-        (
-            f"{name}, written by bidslin-simulate. "
-            "Nothing here was measured.\nThe planted truth is in derivatives/truth.\n"
-        ),
-    )
+    origin = f"{name}, written by bidslin-simulate. Nothing here was measured."
+    write_text(folder / "README", f"{origin}\nThe planted truth is in derivatives/truth.\n")
 
 
 def write_participants(study: Study) -> None:
