@@ -7,9 +7,9 @@ from bidslin.errors import listing
 from bidslin.report.blocks import Section, Text
 
 
-def sections(own: Sequence[Record], below: Sequence[Record], is_group: bool) -> Iterator[Section]:
+def sections(records: Sequence[Record], below: Sequence[Record], is_group: bool) -> Iterator[Section]:
     """A line for each run: its trials, the method, and the file of estimates."""
-    for record in own:
+    for record in records:
         if trials := record.table("trials"):
             conditions = listing(dict.fromkeys(trials["trial_type"]))
             method = record.metadata()["BetaseriesMethod"].upper()

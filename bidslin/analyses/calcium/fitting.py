@@ -13,7 +13,8 @@ from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array
 from bidslin.stats.first_level.glm import FittedNoise
 from bidslin.stats.first_level.responses import calcium_response
-from bidslin.stats.tails import t_to_z, upper_tail
+from bidslin.stats.inference.corrections import uncorrected_p
+from bidslin.stats.tails import t_to_z
 
 
 @dataclass(frozen=True)
@@ -75,9 +76,7 @@ def t_tests(fitted: FittedNoise, weights: list[Array]) -> list[dict[str, Array]]
     for estimate in fitted.contrasts(weights, dtype=float):
         assert estimate.effect is not None and estimate.variance is not None
         t = estimate.effect / np.sqrt(estimate.variance)
-        tests.append(
-            {"effect": estimate.effect, "t": t, "p": 2 * upper_tail(np.abs(t_to_z(t, estimate.dof)))}
-        )
+        tests.append({"effect": estimate.effect, "t": t, "p": uncorrected_p(t_to_z(t, estimate.dof), "both")})
     return tests
 
 
@@ -85,10 +84,8 @@ def fit_responses(task: CalciumFit, traces: Array, tau_off: float, noise_order: 
     """Fit traces (frames, regions), and test each condition and each difference of two."""
     design = make_design(task, tau_off)
     fitted = FittedNoise(traces, as_matrix(design), noise_order)
-    weights = {}
-    for name, row in zip(design, np.eye(len(design))):
-        if name.startswith("trial_type."):
-            weights[name.removeprefix("trial_type.")] = row
+    units = dict(zip(design, np.eye(len(design))))
+    weights = {condition: units[f"trial_type.{condition}"] for condition in trials_by_condition(task)}
     lost = [name for name, row in weights.items() if not fitted.basis.estimable(row)]
     if lost:
         raise InputError(

@@ -12,7 +12,8 @@ from bidslin.derivatives.results import Output, Result
 from bidslin.images.series import Budget
 from bidslin.report.methods.words import counted
 from bidslin.stats.blocks import Array
-from bidslin.stats.tails import t_critical, t_to_z, upper_tail
+from bidslin.stats.inference.corrections import uncorrected_p
+from bidslin.stats.tails import t_critical, t_to_z
 from bidslin.steps.first_level.loading import notes_for
 from bidslin.tasks.plan import Pooling
 
@@ -31,12 +32,8 @@ def _over_animals(name: str, values: Array) -> dict[str, Any]:
     dof = len(values) - 1
     margin = float(t_critical(0.025, dof) * error)
     t = float(values.mean() / error)
-    return row | {
-        "low": values.mean() - margin,
-        "high": values.mean() + margin,
-        "t": t,
-        "p": float(2 * upper_tail(abs(t_to_z(t, dof)))),
-    }
+    p = float(uncorrected_p(t_to_z(t, dof), "both"))
+    return row | {"low": values.mean() - margin, "high": values.mean() + margin, "t": t, "p": p}
 
 
 def _read_regions(task: Pooling, out_dir: Path) -> dict[str, dict[str, list[tuple[float, bool]]]]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from bidslin.analyses.calcium.fitting import trials_by_condition
 from bidslin.analyses.calcium.planning import CalciumFit
 from bidslin.report.methods.words import counted, joined, span
 
@@ -48,12 +49,10 @@ def _sentences(task: CalciumFit, facts: Mapping[str, Any], n_regions: int) -> It
     elif task.shape[-3] > 1:
         yield "Motion along z was not corrected."
     yield from _regions(task, facts, n_regions)
-    durations: dict[str, list[float]] = {}
-    for trial in task.trials:
-        durations.setdefault(trial.condition, []).append(trial.duration)
-    stimuli = [
-        f"{name} ({counted(len(own), 'event')} of {span(own)} s)" for name, own in sorted(durations.items())
-    ]
+    stimuli = []
+    for name, trials in trials_by_condition(task).items():
+        durations = [trial.duration for trial in trials]
+        stimuli.append(f"{name} ({counted(len(trials), 'event')} of {span(durations)} s)")
     yield f"The {'stimulus was' if len(stimuli) == 1 else 'stimuli were'} {joined(stimuli)}."
     estimator = "ordinary least squares"
     if task.noise_order:

@@ -59,8 +59,7 @@ def _nifti(path: Path) -> Movie:
 
     def frames() -> Iterator[Array]:
         for batch in header.batches():
-            for volume in batch:
-                yield volume.reshape(shape)
+            yield from batch.reshape(-1, *shape)
 
     return Movie((path,), shape, header.n_volumes, frames)
 

@@ -1,7 +1,7 @@
 """The calcium analysis: outlines, traces and fits."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,22 +31,22 @@ from bidslin.stats.blocks import Array
 _MOST_FITS = 4
 
 
+def _conditions(record: Record) -> dict[str, Any]:
+    """Each condition's colour, in the order of their first stimuli."""
+    names = dict.fromkeys(name for name, _, _ in record["Facts"]["Stimuli"])
+    return {name: colormaps["Dark2"](number % 8) for number, name in enumerate(names)}
+
+
 def _stimuli(axes: Any, record: Record) -> None:
     """Mark the times of the stimuli above a plot, in a colour for each condition."""
     stimuli = record["Facts"]["Stimuli"]
-    names = list(dict.fromkeys(name for name, _, _ in stimuli))
-    for number, name in enumerate(names):
+    colours = _conditions(record)
+    above = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+    for name, colour in colours.items():
         spans = [(onset, duration) for condition, onset, duration in stimuli if condition == name]
-        axes.broken_barh(
-            spans,
-            (1.01, 0.04),
-            transform=axes.get_xaxis_transform(),
-            clip_on=False,
-            color=colormaps["Dark2"](number % 8),
-            label=brief(name),
-        )
+        axes.broken_barh(spans, (1.01, 0.04), color=colour, label=brief(name), **above)
     axes.legend(
-        loc="lower right", bbox_to_anchor=(1, 1.04), ncols=min(len(names), 6), fontsize=8, borderpad=0
+        loc="lower right", bbox_to_anchor=(1, 1.04), ncols=min(len(colours), 6), fontsize=8, borderpad=0
     )
 
 
@@ -59,14 +59,9 @@ def _heat_map(record: Record, times: Array, traces: dict[int, Array], groups: di
     axes = figure.add_axes((0.17, 0.11, 0.73, 0.77))
     matrix = np.array([traces[region] for region in order])
     top = float(np.quantile(np.abs(matrix), 0.995))
+    extent = (times[0], times[-1], len(order), 0)
     image = axes.imshow(
-        matrix,
-        aspect="auto",
-        cmap="RdBu_r",
-        vmin=-top,
-        vmax=top,
-        extent=(times[0], times[-1], len(order), 0),
-        interpolation="nearest",
+        matrix, aspect="auto", cmap="RdBu_r", vmin=-top, vmax=top, extent=extent, interpolation="nearest"
     )
     sizes = Counter(groups[region] for region in order)
     ends = np.cumsum(list(sizes.values()))
@@ -100,7 +95,7 @@ def _repeats(record: Record, rows: list[dict[str, Any]]) -> Picture:
     repeats = record.table("repeats") or {}
     lags, is_mean = as_numbers(averages["time"]), np.array(averages["statistic"]) == "mean"
     repeat_t, repeat_regions = as_numbers(repeats["t"]), as_numbers(repeats["region"])
-    conditions = list(dict.fromkeys(name for name, _, _ in record["Facts"]["Stimuli"]))
+    conditions = _conditions(record)
     shown = _strongest(rows)
     figure = new_figure(5.0)
     spacing = {"left": 0.08, "right": 0.98, "top": 0.9, "bottom": 0.13, "hspace": 0.4}
@@ -108,16 +103,16 @@ def _repeats(record: Record, rows: list[dict[str, Any]]) -> Picture:
     for (upper, lower), best in zip(panels.T, shown):
         region = int(best["region"])
         values = as_numbers(averages[f"region_{region}"])
-        own_rows = {row["condition"]: row for row in rows if row["region"] == region}
-        for number, condition in enumerate(conditions):
-            colour = colormaps["Dark2"](number % 8)
-            is_own = np.array(averages["condition"]) == condition
-            times, mean, sem = lags[is_own & is_mean], values[is_own & is_mean], values[is_own & ~is_mean]
+        region_rows = {row["condition"]: row for row in rows if row["region"] == region}
+        for number, (condition, colour) in enumerate(conditions.items()):
+            is_shown = np.array(averages["condition"]) == condition
+            times = lags[is_shown & is_mean]
+            mean, sem = values[is_shown & is_mean], values[is_shown & ~is_mean]
             upper.plot(times, mean, color=colour, linewidth=1.2)
             upper.fill_between(times, mean - sem, mean + sem, color=colour, alpha=0.25, linewidth=0)
             t = repeat_t[(repeat_regions == region) & (np.array(repeats["condition"]) == condition)]
             lower.plot(number + np.linspace(-0.25, -0.1, len(t)), t, "o", color=colour, alpha=0.35, ms=4)
-            summary = as_numbers([own_rows[condition]["t mean"], own_rows[condition]["t sem"]])
+            summary = as_numbers([region_rows[condition]["t mean"], region_rows[condition]["t sem"]])
             lower.errorbar(number + 0.1, summary[0], summary[1], fmt="o", color=colour, capsize=3)
         upper.axvline(0, color=GREY, linewidth=0.6)
         upper.set(title=f"region {region}\n{brief(best['group'])}", xlabel="time since onset (s)")
@@ -151,28 +146,30 @@ def _fits(record: Record, times: Array, traces: dict[int, Array], rows: list[dic
     shown = _strongest(rows)
     height = 1.2 * len(shown) + 0.9
     figure = new_figure(height)
-    panels = figure.subplots(
-        len(shown),
-        squeeze=False,
-        sharex=True,
-        gridspec_kw={"left": 0.08, "right": 0.8, "top": 1 - 0.4 / height, "bottom": 0.5 / height},
-    )[:, 0]
+    spacing = {"left": 0.08, "right": 0.8, "top": 1 - 0.4 / height, "bottom": 0.5 / height}
+    panels = figure.subplots(len(shown), squeeze=False, sharex=True, gridspec_kw=spacing)[:, 0]
     for axes, row in zip(panels, shown):
         trace = traces[int(row["region"])]
         axes.plot(times, trace, color=GREY, linewidth=0.8)
         axes.plot(times, trace - basis.residual(trace), color=BLUE, linewidth=1.2)
         axes.set_ylabel("ΔF/F")
-        axes.text(
-            1.01,
-            0.5,
-            f"region {row['region']:.0f}: {brief(row['group'], 18)}\nt = {row['t']:.1f}",
-            transform=axes.transAxes,
-            va="center",
-            fontsize=8,
-        )
+        label = f"region {row['region']:.0f}: {brief(row['group'], 18)}\nt = {row['t']:.1f}"
+        axes.text(1.01, 0.5, label, transform=axes.transAxes, va="center", fontsize=8)
     _stimuli(panels[0], record)
     panels[-1].set_xlabel("time (s)")
     return picture(figure, "The strongest region of each group: its trace in grey, the fitted model in blue.")
+
+
+def _motion(times: Array, shifts: Mapping[str, Sequence[str]]) -> Picture:
+    """Each frame's shift along the axes that were corrected."""
+    figure, (axes,) = row_of_axes(1, 2.0)
+    for axis, colour in (("x", BLUE), ("y", ORANGE), ("z", GREY)):
+        if axis in shifts:
+            axes.plot(times, as_numbers(shifts[axis]), color=colour, linewidth=0.8, label=axis)
+    units = "pixels, planes" if "z" in shifts else "pixels"
+    axes.set(title="Motion", xlabel="time (s)", ylabel=f"shift ({units})")
+    axes.legend(ncols=3)
+    return picture(figure, "How far each frame lay from the template.")
 
 
 def movie_section(record: Record) -> Section:
@@ -184,16 +181,6 @@ def movie_section(record: Record) -> Section:
     traces = {}
     for name, cells in (record.table("traces") or {}).items():
         traces[int(name.removeprefix("region_"))] = as_numbers(cells)
-    figure, (axes,) = row_of_axes(1, 2.0)
-    for axis, colour in (("x", BLUE), ("y", ORANGE), ("z", GREY)):
-        if axis in shifts:
-            axes.plot(times, as_numbers(shifts[axis]), color=colour, linewidth=0.8, label=axis)
-    axes.set(
-        title="Motion",
-        xlabel="time (s)",
-        ylabel="shift (pixels, planes)" if "z" in shifts else "shift (pixels)",
-    )
-    axes.legend(ncols=3)
     origin = "fitted" if record["Facts"].get("TauOffFitted") else "as set"
     group_sizes = Counter(groups.values()).most_common()
     active = {region for region, group in groups.items() if group != "none"}
@@ -213,7 +200,7 @@ def movie_section(record: Record) -> Section:
     blocks += [_heat_map(record, times, traces, groups), _fits(record, times, traces, rows)]
     if "t mean" in rows[0]:
         blocks.append(_repeats(record, rows))
-    blocks.append(picture(figure, "How far each frame lay from the template."))
+    blocks.append(_motion(times, shifts))
     return Section(f"Calcium imaging: {stem(record['Entities'])}", blocks)
 
 
@@ -240,6 +227,6 @@ def animals_section(record: Record) -> Section:
     return Section(f"Calcium imaging: {stem(record['Entities'])}", blocks)
 
 
-def sections(own: Sequence[Record], below: Sequence[Record], is_group: bool) -> list[Section]:
+def sections(records: Sequence[Record], below: Sequence[Record], is_group: bool) -> list[Section]:
     """A section for each movie of an animal, or for the group's tests over animals."""
-    return [animals_section(record) if is_group else movie_section(record) for record in own]
+    return [animals_section(record) if is_group else movie_section(record) for record in records]

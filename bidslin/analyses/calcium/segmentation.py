@@ -6,22 +6,8 @@ import numpy as np
 from scipy import ndimage
 from skimage import measure, morphology, segmentation
 
+from bidslin.analyses.calcium import CalciumOptions
 from bidslin.stats.blocks import Array
-
-
-@dataclass(frozen=True)
-class Rules:
-    """What counts as a region. Sizes are in micrometres.
-
-    `h_maxima` and `brightness` are shares of the image's range, and `edge` is a share of a region's peak.
-    """
-
-    pixel_size: tuple[float, float]
-    diameter: tuple[float, float]
-    h_maxima: float
-    edge: float
-    brightness: float
-    min_planes: int
 
 
 @dataclass(frozen=True)
@@ -39,28 +25,27 @@ def cleaning_radius(least_diameter: float, pixel_size: tuple[float, ...]) -> int
     return round(radius) if radius >= 0.9 else 0
 
 
-def _cleaned(plane: Array, rules: Rules) -> Array:
+def _cleaned(plane: Array, radius: int) -> Array:
     """Grey opening and closing, which remove specks and pits much smaller than a region."""
-    radius = cleaning_radius(rules.diameter[0], rules.pixel_size)
     if not radius:
         return plane
     footprint = morphology.disk(radius).astype(bool)
     return ndimage.grey_closing(ndimage.grey_opening(plane, footprint=footprint), footprint=footprint)
 
 
-def _sections(plane: Array, index: int, rules: Rules) -> list[_Section]:
+def _sections(plane: Array, index: int, radius: int, options: CalciumOptions) -> list[_Section]:
     """The bright patches of a plane that runs from 0 at the background to about 1."""
-    cleaned = _cleaned(plane, rules)
-    if np.ptp(cleaned) <= rules.h_maxima:
+    cleaned = _cleaned(plane, radius)
+    if np.ptp(cleaned) <= options.h_maxima:
         return []
-    markers = measure.label(morphology.h_maxima(cleaned, rules.h_maxima))
+    markers = measure.label(morphology.h_maxima(cleaned, options.h_maxima))
     sections = []
     for basin in measure.regionprops(segmentation.watershed(-cleaned, markers), plane):
         values = basin.image_intensity
         peak = values.max()
-        if peak < rules.brightness:
+        if peak < options.min_brightness:
             continue
-        parts = measure.label(values >= rules.edge * peak)
+        parts = measure.label(values >= options.region_threshold * peak)
         rows, columns = np.nonzero(parts == parts.flat[values.argmax()])
         pixels = (rows + basin.bbox[0]) * plane.shape[1] + columns + basin.bbox[1]
         sections.append(_Section(index, pixels, float(peak)))
@@ -101,28 +86,31 @@ def _chains(planes: list[list[_Section]], n_pixels: int, dip: float) -> list[lis
     return chains
 
 
-def find_regions(image: Array, rules: Rules) -> Array:
+def find_regions(image: Array, pixel_size: tuple[float, ...], options: CalciumOptions) -> Array:
     """Label the regions of an image (planes, rows, columns) by h-maxima and watershed (Huang et al. 2019).
 
-    A region's size is that of its brightest section, to half a pixel.
+    `pixel_size` is in micrometres, along rows and columns. A region's size is that of its brightest section,
+    to half a pixel.
     """
+    least, most = options.diameter
     # What is much wider than a region, such as neuropil, is that region's background.
-    window = [1, *(2 * int(rules.diameter[1] / size) + 1 for size in rules.pixel_size)]
+    window = [1, *(2 * int(most / size) + 1 for size in pixel_size)]
     image = ndimage.white_tophat(image, size=window)
     background, top = np.quantile(image, [0.1, 0.999])
     labels = np.zeros((len(image), image[0].size), np.int32)
     if top <= background:
         return labels.reshape(image.shape)
+    radius = cleaning_radius(least, pixel_size)
     planes = []
     for index, plane in enumerate(image):
-        planes.append(_sections((plane - background) / (top - background), index, rules))
-    slack = max(rules.pixel_size) / 2
+        planes.append(_sections((plane - background) / (top - background), index, radius, options))
+    slack = max(pixel_size) / 2
     count = 0
-    for chain in _chains(planes, image[0].size, rules.h_maxima):
+    for chain in _chains(planes, image[0].size, options.h_maxima):
         brightest = max(chain, key=lambda section: section.peak)
-        diameter = 2 * np.sqrt(len(brightest.pixels) * rules.pixel_size[0] * rules.pixel_size[1] / np.pi)
-        is_deep_enough = len(chain) >= min(rules.min_planes, len(image))
-        if is_deep_enough and rules.diameter[0] - slack <= diameter <= rules.diameter[1] + slack:
+        diameter = 2 * np.sqrt(len(brightest.pixels) * pixel_size[0] * pixel_size[1] / np.pi)
+        is_deep_enough = len(chain) >= min(options.min_planes, len(image))
+        if is_deep_enough and least - slack <= diameter <= most + slack:
             count += 1
             for section in chain:
                 labels[section.plane, section.pixels] = count

@@ -21,7 +21,7 @@ from bidslin.analyses.calcium.registration import (
     why_not_along_z,
 )
 from bidslin.analyses.calcium.repeats import average_rows, fit_repeats, mean_and_sem, repeat_rows
-from bidslin.analyses.calcium.segmentation import Rules, cleaning_radius, find_regions
+from bidslin.analyses.calcium.segmentation import cleaning_radius, find_regions
 from bidslin.derivatives.atomic import columns_of
 from bidslin.derivatives.results import Output, Result
 from bidslin.errors import InputError, listing
@@ -143,28 +143,21 @@ def extract_regions(progress: Progress, budget: Budget, out_dir: Path) -> Progre
     """Label the regions, from the user's label image or by segmentation, and drop the excluded ones."""
     task, options = progress.task, progress.task.options
     if task.labels:
-        given = read_still(task.labels[0])
-        if (given % 1).any() or given.min() < 0 or given.max() > 10**6:
+        image = read_still(task.labels[0])
+        if (image % 1).any() or image.min() < 0 or image.max() > 10**6:
             raise InputError(
                 f"{task.labels[0]}: is no label image. It needs whole numbers, with 0 for no region."
             )
-        labels = given.astype(np.int32)
+        labels = image.astype(np.int32)
     else:
-        rules = Rules(
-            pixel_size=(task.pixel_size[1], task.pixel_size[2]),
-            diameter=options.diameter,
-            h_maxima=options.h_maxima,
-            edge=options.region_threshold,
-            brightness=options.min_brightness,
-            min_planes=options.min_planes,
-        )
-        progress.facts["CleaningRadius"] = cleaning_radius(options.diameter[0], rules.pixel_size)
+        pixel_size = task.pixel_size[1:]
+        progress.facts["CleaningRadius"] = cleaning_radius(options.diameter[0], pixel_size)
         if not progress.facts["CleaningRadius"]:
             progress.notes.tell(
-                f"opening and closing were skipped: with pixels of {min(rules.pixel_size):g} micrometres, "
+                f"opening and closing were skipped: with pixels of {min(pixel_size):g} micrometres, "
                 f"they would wipe out regions of {options.diameter[0]:g}"
             )
-        labels = find_regions(progress.anatomy, rules)
+        labels = find_regions(progress.anatomy, pixel_size, options)
     absent = [number for number in options.exclude_regions if number not in labels]
     if absent:
         progress.notes.warn(f"--exclude-regions: there is no region {listing(absent)}")

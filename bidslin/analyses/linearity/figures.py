@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bidslin.analyses.linearity.significance import PairValues, is_high, kind_snr, matched_kinds, pooled
+from bidslin.analyses.linearity.significance import Half, PairValues, kind_snr, matched_kinds, pooled
 from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, brief, picture, row_of_axes
 from bidslin.stats.blocks import Array
 
@@ -45,6 +45,17 @@ def _histogram(axes: Any, values: Array, bins: Array, colour: str, label: str) -
     axes.legend(fontsize=7, loc="upper left")
 
 
+def _histograms_by_kind(
+    pairs: Sequence[PairValues], values: Sequence[Array], label: str, linear: float, bins: Array = _INDEX_BINS
+) -> tuple[Any, dict]:
+    """As `_panels`, with a histogram of each pair's `values` in the colour of its kind."""
+    figure, panels = _panels(pairs, label, linear)
+    colours = _kind_colours(pairs)
+    for pair, voxels in zip(pairs, values):
+        _histogram(panels[pair.durations], voxels, bins, colours[pair.kind], brief(pair.kind))
+    return figure, panels
+
+
 def response_curves(rows: Sequence[Mapping[str, Any]], caption: str) -> list[Picture]:
     """For each kind of stimulus, the measured and predicted responses, in bands of their `sem` if known."""
     pictures = []
@@ -77,13 +88,11 @@ def response_curves(rows: Sequence[Mapping[str, Any]], caption: str) -> list[Pic
 
 def dice_histograms(pairs: Sequence[PairValues]) -> Picture:
     """Dice over voxels, with a line at its chance level (the paper's Figure 4)."""
-    figure, panels = _panels(pairs, "Dice", 1)
+    figure, panels = _histograms_by_kind(pairs, [pooled(pair.dice) for pair in pairs], "Dice", 1)
     colours = _kind_colours(pairs)
     for pair in pairs:
-        axes = panels[pair.durations]
         chance = np.median(pooled(pair.chance))
-        axes.axvline(chance, color=colours[pair.kind], linestyle=":", linewidth=1.2)
-        _histogram(axes, pooled(pair.dice), _INDEX_BINS, colours[pair.kind], brief(pair.kind))
+        panels[pair.durations].axvline(chance, color=colours[pair.kind], linestyle=":", linewidth=1.2)
     caption = "How well the short response predicts the long one. Dotted lines mark the chance level"
     if any(len(pair.chance) > 1 for pair in pairs):
         caption += " (each subject has its own; this is the median)"
@@ -92,24 +101,17 @@ def dice_histograms(pairs: Sequence[PairValues]) -> Picture:
 
 def index_histograms(pairs: Sequence[PairValues]) -> Picture:
     """The contrast index over voxels (the paper's Figure 5)."""
-    figure, panels = _panels(pairs, "contrast index", 0)
-    colours = _kind_colours(pairs)
-    for pair in pairs:
-        axes = panels[pair.durations]
-        _histogram(axes, pooled(pair.index), _INDEX_BINS, colours[pair.kind], brief(pair.kind))
+    figure, _ = _histograms_by_kind(pairs, [pooled(pair.index) for pair in pairs], "contrast index", 0)
     return picture(figure, "Above 0 the short response overestimates the long one.")
 
 
 def ratio_histograms(pairs: Sequence[PairValues]) -> Picture:
     """The amplitude ratio over voxels (the paper's Supplementary Figure 4)."""
     # On a logarithmic axis, twice and half lie equally far from 1.
-    figure, panels = _panels(pairs, "amplitude ratio (short / long)", 0)
-    colours = _kind_colours(pairs)
+    octaves = [np.log2(np.maximum(pooled(pair.ratio), 1 / _LARGEST_RATIO)) for pair in pairs]
     bins = np.log2(_LARGEST_RATIO) * _INDEX_BINS
-    for pair in pairs:
-        axes = panels[pair.durations]
-        octaves = np.log2(np.maximum(pooled(pair.ratio), 1 / _LARGEST_RATIO))
-        _histogram(axes, octaves, bins, colours[pair.kind], brief(pair.kind))
+    figure, panels = _histograms_by_kind(pairs, octaves, "amplitude ratio (short / long)", 0, bins)
+    for axes in panels.values():
         axes.set_xticks(range(-3, 4), ["≤1/8", "1/4", "1/2", "1", "2", "4", "≥8"])
     return picture(figure, "The ratio of fitted amplitudes, which is 1 in a linear system.")
 
@@ -146,10 +148,9 @@ def snr_split_histograms(pairs: Sequence[PairValues]) -> list[Picture]:
         figure, panels = _panels(of_kind, "contrast index", 0)
         for pair in of_kind:
             axes = panels[pair.durations]
-            index = pooled(pair.index)
-            high = is_high(pooled(pair.snr))
-            _histogram(axes, index[~high], _INDEX_BINS, GREY, f"low SNR (n = {(~high).sum()})")
-            _histogram(axes, index[high], _INDEX_BINS, "black", f"high SNR (n = {high.sum()})")
+            for high, half, colour in ((False, "low", GREY), (True, "high", "black")):
+                index = Half(pair.index, pair.snr, high).pooled()
+                _histogram(axes, index, _INDEX_BINS, colour, f"{half} SNR (n = {len(index)})")
             axes.set_title(f"{brief(kind)}, {pair.durations}")
         caption = "Voxels split by median SNR. If noise does not cause the pattern, both halves show it."
         pictures.append(picture(figure, caption))
@@ -166,14 +167,13 @@ def matched_snr_histograms(pairs: Sequence[PairValues]) -> list[Picture]:
         titles = [pair.durations for pair in pairs if pair.kind == weaker and pair.durations in titles]
         figure, panels = row_of_axes(1 + len(titles))
         largest = max(pooled(snr[stronger]).max(), pooled(snr[weaker]).max(), 1.0)
-        for kind, wanted, half in ((stronger, False, "low"), (weaker, True, "high")):
+        for kind, high, half in ((stronger, False, "low"), (weaker, True, "high")):
             label = f"{brief(kind, 14)}, {half} SNR"
-            values = pooled(snr[kind])
             bins = np.linspace(0, largest, 41)
-            _histogram(panels[0], values[is_high(values) == wanted], bins, colours[kind], label)
+            _histogram(panels[0], Half(snr[kind], snr[kind], high).pooled(), bins, colours[kind], label)
             for pair in pairs:
                 if pair.kind == kind and pair.durations in titles:
-                    index = pooled(pair.index)[is_high(pooled(pair.snr)) == wanted]
+                    index = Half(pair.index, pair.snr, high).pooled()
                     axes = panels[1 + titles.index(pair.durations)]
                     _histogram(axes, index, _INDEX_BINS, colours[kind], label)
         panels[0].set(title="SNR of the two halves", xlabel="SNR")

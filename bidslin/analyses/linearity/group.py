@@ -16,8 +16,7 @@ from bidslin.steps.first_level.loading import notes_for
 from bidslin.tasks.plan import Pooling
 
 _METHODS = (
-    "Dice and contrast indices of {} were tested over their pooled voxels, "
-    "and again with the subject "
+    "Dice and contrast indices of {} were tested over their pooled voxels, and again with the subject "
     "as the unit; p-values were corrected by Holm's method within each unit (Holm 1979). "
     "Voxels were also split at the median signal-to-noise ratio of each kind."
 )
@@ -50,9 +49,8 @@ def pool(task: Pooling, budget: Budget, out_dir: Path) -> Result:
         if record.contrasts:
             records.append(record)
         else:
-            notes.about(f"sub-{record.subject}").skip(
-                "has no selected voxel, and is not in the group's tests"
-            )
+            subject_notes = notes.about(f"sub-{record.subject}")
+            subject_notes.skip("has no selected voxel, and is not in the group's tests")
     if not records:
         raise InputError(
             "no voxel of any subject passes the localizer. Check its events, raise --localizer-q, "

@@ -3,23 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from bidslin.analyses.linearity import signals
 from bidslin.analyses.linearity.planning import LinearityFit
-from bidslin.analyses.linearity.signals import band_coordinates, detrend, null_p_values
 from bidslin.errors import InputError
 from bidslin.images.series import Series
 from bidslin.notes import Notes
 from bidslin.stats.basis import Basis
-from bidslin.stats.blocks import Array, block_width, map_blocks, spans
+from bidslin.stats.blocks import Array, block_width, join_blocks, spans
 from bidslin.stats.first_level import noise
 from bidslin.stats.first_level.glm import FittedNoise
 from bidslin.stats.first_level.noise_order import noise_order
 from bidslin.stats.first_level.quality import lag_one_correlation
-from bidslin.stats.first_level.responses import convolve, response_basis
+from bidslin.stats.first_level.responses import Response, convolve, response_basis
 from bidslin.stats.inference.clusters import label_clusters, without_small_clusters
 from bidslin.stats.inference.corrections import fdr
 
@@ -58,35 +57,34 @@ class RunSet:
         """Cut joined series (time, voxels) into their runs."""
         return np.split(joined, self.bounds[1:-1])
 
-    def _convolved(self, run: int, kinds: list[str], basis: Any) -> Array:
-        """One run's events of each kind, convolved with a response basis."""
-        columns = []
-        for kind in kinds:
-            trials = [trial for trial in self.task.trials[run] if trial.condition == kind]
-            events = np.array([(trial.onset, trial.duration, 1.0) for trial in trials]).reshape(-1, 3)
-            onsets, durations, heights = events.T
-            columns.append(convolve(basis, onsets, durations, heights, self.task.runs[run].timing.times))
-        return np.hstack(columns)
-
-    def fir_design(self) -> Array:
-        """Each condition's stimulus course, at every delay within the response window."""
+    def _design(self, basis_at: Callable[[float], list[Response]]) -> Array:
+        """Each condition's events, convolved with the response basis that `basis_at` gives for a run's TR."""
         kinds = sorted({trial.condition for run in self.runs for trial in self.task.trials[run]})
         rows = []
         for run in self.runs:
             timing = self.task.runs[run].timing
-            delays = list(range(int(np.ceil(self.task.options.response_window / timing.repetition_time))))
-            basis = response_basis("fir", timing.repetition_time, {"fir_delays": delays})
-            rows.append(self._convolved(run, kinds, basis))
+            basis = basis_at(timing.repetition_time)
+            columns = []
+            for kind in kinds:
+                trials = [trial for trial in self.task.trials[run] if trial.condition == kind]
+                events = np.array([(trial.onset, trial.duration, 1.0) for trial in trials]).reshape(-1, 3)
+                onsets, durations, heights = events.T
+                columns.append(convolve(basis, onsets, durations, heights, timing.times))
+            rows.append(np.hstack(columns))
         return np.vstack(rows)
+
+    def fir_design(self) -> Array:
+        """Each condition's stimulus course, at every delay within the response window."""
+
+        def delays(repetition_time: float) -> list[Response]:
+            count = math.ceil(self.task.options.response_window / repetition_time)
+            return response_basis("fir", repetition_time, {"fir_delays": list(range(count))})
+
+        return self._design(delays)
 
     def canonical_design(self) -> Array:
         """Each condition's stimulus course, convolved with the canonical response."""
-        kinds = sorted({trial.condition for run in self.runs for trial in self.task.trials[run]})
-        rows = []
-        for run in self.runs:
-            basis = response_basis("spm", self.task.runs[run].timing.repetition_time, {})
-            rows.append(self._convolved(run, kinds, basis))
-        return np.vstack(rows)
+        return self._design(lambda repetition_time: response_basis("spm", repetition_time))
 
     def has_rest(self) -> bool:
         """Whether some of the time is free of events."""
@@ -104,20 +102,20 @@ class RunSet:
         blocks = []
         for run, length in zip(self.runs, np.diff(self.bounds)):
             spacing = self.task.runs[run].timing.repetition_time
-            blocks.append(band_coordinates(length, spacing, *self.task.options.localizer_band))
+            blocks.append(signals.band_coordinates(length, spacing, *self.task.options.localizer_band))
         return linalg.block_diag(*blocks)
 
-    def sample(self, among: Array) -> Array:
-        """Detrended series of up to a few thousand of the features `among`."""
-        chosen = np.flatnonzero(among)
-        chosen = chosen[:: math.ceil(len(chosen) / _NULL_SOURCES)]
+    def sample(self) -> Array:
+        """Detrended series of up to a few thousand of the features."""
+        n_features = self.series.geometry.n_features
+        chosen = np.arange(0, n_features, math.ceil(n_features / _NULL_SOURCES))
         blocks = []
-        for span in spans(len(among), 512):
+        for span in spans(n_features, 512):
             within = chosen[(chosen >= span.start) & (chosen < span.stop)]
             if len(within):
                 blocks.append(self.percent(span)[:, within - span.start])
         joined = np.hstack(blocks)
-        return np.vstack([detrend(run) for run in self.split(joined)])
+        return np.vstack([signals.detrend(run) for run in self.split(joined)])
 
     def under_null(self, sample: Array, count: int, measure: Callable[[Array], Array], threads: int) -> Array:
         """Apply `measure` to `count` series without any response, each made from one of `sample`.
@@ -126,23 +124,24 @@ class RunSet:
         """
         filters = None
         if self.task.options.null == "autocorrelated":
-            run_trends = [np.vander(np.linspace(-1, 1, length), 2) for length in np.diff(self.bounds)]
-            trends = linalg.block_diag(*run_trends)
-            design = np.hstack([self.fir_design(), trends])
+            design = np.hstack([self.fir_design(), signals.run_trends(np.diff(self.bounds))])
             spacing = self.task.runs[self.runs.start].timing.repetition_time
             order = noise_order("auto", spacing, Basis(design).dof, int(np.diff(self.bounds).min()))
             filters = FittedNoise(sample, design, order, bounds=list(self.bounds)).filters
 
-        def draw(span: slice) -> dict[str, Array]:
+        def draw(span: slice) -> Array:
             rng = np.random.default_rng([self.task.seed, self.runs.start, span.start])
             sources = rng.integers(0, sample.shape[1], span.stop - span.start)
-            if filters is None:
-                runs = [rng.permuted(run.T[sources], axis=1).T for run in self.split(sample)]
-            else:
-                runs = [noise.simulate(filters[:, sources], length, rng) for length in np.diff(self.bounds)]
-            return {"null": measure(np.vstack(runs))}
+            if filters is not None:
+                return measure(noise.simulate_runs(filters[:, sources], self.bounds, rng))
+            return measure(np.vstack([rng.permuted(run.T[sources], axis=1).T for run in self.split(sample)]))
 
-        return map_blocks(draw, count, 1024, threads)["null"]
+        return join_blocks(draw, count, 1024, threads)
+
+    def over_features(self, measure: Callable[[Array], Array], threads: int) -> Array:
+        """Apply `measure` to the `percent` series of all features, a block at a time."""
+        n_features, width = self.series.geometry.n_features, block_width(self.series.bounds[-1])
+        return join_blocks(lambda span: measure(self.percent(span)), n_features, width, threads)
 
 
 @dataclass(frozen=True)
@@ -159,27 +158,26 @@ class Selection:
     is_signed: bool
 
 
-def _goes_up(part: RunSet, threads: int) -> Array:
+def _goes_up(localizer: RunSet, threads: int) -> Array:
     """Whether each feature's signal rises in the localizer's condition that explains most of it."""
-    band = part.band_pass()
-    design = band @ part.canonical_design()
+    band = localizer.band_pass()
+    design = band @ localizer.canonical_design()
     # With columns of one length, the effects of brief and of long events can be compared.
     design /= np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     weights = np.linalg.pinv(design) @ band
 
-    def of_block(span: slice) -> dict[str, Array]:
-        effects = weights @ part.percent(span)
-        return {"balance": effects.max(axis=0) + effects.min(axis=0)}
+    def balance(series: Array) -> Array:
+        effects = weights @ series
+        return effects.max(axis=0) + effects.min(axis=0)
 
-    width = block_width(part.series.bounds[-1])
-    return map_blocks(of_block, part.series.geometry.n_features, width, threads)["balance"] > 0
+    return localizer.over_features(balance, threads) > 0
 
 
-def _in_clusters(part: RunSet, activated: Array, r_square: Array) -> Array:
+def _in_clusters(localizer: RunSet, activated: Array, r_square: Array) -> Array:
     """The activated features that lie in clusters large enough to be kept."""
-    labels = label_clusters(np.ones(len(activated)), activated, part.series.geometry.edges()[0])
-    labels = without_small_clusters(labels, part.task.least_cluster)
-    most = part.task.options.localizer_clusters
+    labels = label_clusters(np.ones(len(activated)), activated, localizer.series.geometry.edges()[0])
+    labels = without_small_clusters(labels, localizer.task.least_cluster)
+    most = localizer.task.options.localizer_clusters
     if most is None:
         return labels > 0
     numbers, sizes = np.unique(labels[labels > 0], return_counts=True)
@@ -188,26 +186,26 @@ def _in_clusters(part: RunSet, activated: Array, r_square: Array) -> Array:
     return np.isin(labels, numbers[order[:most]])
 
 
-def select_voxels(part: RunSet, notes: Notes, threads: int) -> Selection:
+def select_voxels(localizer: RunSet, notes: Notes, threads: int) -> Selection:
     """Select the clusters of features that the localizer activates significantly (Lin et al. 2021)."""
-    r_square, significant = _significant(part, notes, threads)
-    is_signed = part.task.options.localizer_sign == "up"
-    if is_signed and not part.has_rest():
+    r_square, significant = _significant(localizer, notes, threads)
+    is_signed = localizer.task.options.localizer_sign == "up"
+    if is_signed and not localizer.has_rest():
         is_signed = False
         notes.warn(
             "the localizer's events leave no rest, so deactivated voxels cannot be told from activated ones "
             "and are selected too. Take the rest blocks out of its events"
         )
-    activated = significant & _goes_up(part, threads) if is_signed else significant
-    return Selection(r_square, significant, activated, _in_clusters(part, activated, r_square), is_signed)
+    activated = significant & _goes_up(localizer, threads) if is_signed else significant
+    selected = _in_clusters(localizer, activated, r_square)
+    return Selection(r_square, significant, activated, selected, is_signed)
 
 
-def _significant(part: RunSet, notes: Notes, threads: int) -> tuple[Array, Array]:
+def _significant(localizer: RunSet, notes: Notes, threads: int) -> tuple[Array, Array]:
     """Each feature's r squared under the localizer's FIR model, and whether it is above chance."""
-    options = part.task.options
-    n_features = part.series.geometry.n_features
-    band = part.band_pass()
-    design = part.fir_design()
+    options = localizer.task.options
+    band = localizer.band_pass()
+    design = localizer.fir_design()
     model = Basis(band @ design)
     if model.dof < 5:
         raise InputError(
@@ -216,15 +214,10 @@ def _significant(part: RunSet, notes: Notes, threads: int) -> tuple[Array, Array
         )
 
     def r_square(series: Array) -> Array:
-        filtered = band @ series
-        explained = ((model.vectors.T @ filtered) ** 2).sum(axis=0)
-        return explained / np.maximum((filtered**2).sum(axis=0), 1e-300)
+        return signals.r_square(model, band @ series)
 
-    def of_block(span: slice) -> dict[str, Array]:
-        return {"r_square": r_square(part.percent(span))}
-
-    observed = map_blocks(of_block, n_features, block_width(part.series.bounds[-1]), threads)["r_square"]
-    sample = part.sample(np.ones(n_features, bool))
+    observed = localizer.over_features(r_square, threads)
+    sample = localizer.sample()
     lag_one = lag_one_correlation(Basis(design).residual(sample))
     if options.null == "shuffled" and lag_one > _PLAINLY_AUTOCORRELATED:
         notes.warn(
@@ -232,5 +225,5 @@ def _significant(part: RunSet, notes: Notes, threads: int) -> tuple[Array, Array
             "which shuffled series are not: "
             "more voxels pass than the stated rate. --null autocorrelated allows for it"
         )
-    null = part.under_null(sample, options.n_null, r_square, threads)
-    return observed, fdr(null_p_values(null, observed)) < options.localizer_q
+    null = localizer.under_null(sample, options.n_null, r_square, threads)
+    return observed, fdr(signals.null_p_values(null, observed)) < options.localizer_q

@@ -90,12 +90,20 @@ def _analysis(task: LinearityFit, deconvolved: bool) -> Iterator[str]:
     yield f"The signal-to-noise ratio of all joined trials of a kind took its noise from {band}."
 
 
-def describe_fit(task: LinearityFit, deconvolved: bool, n_features: int, selection: Selection | None) -> str:
+def describe_fit(
+    task: LinearityFit, deconvolved: bool, n_features: int, selection: Selection | None, is_damaged: bool
+) -> str:
     """The methods text of one subject. Without a localizer there is no `selection`."""
     sentences = list(_data(task, n_features))
     if selection is not None:
         sentences += _selection(task, selection)
-    return " ".join([*sentences, *_analysis(task, deconvolved)])
+    sentences += _analysis(task, deconvolved)
+    if is_damaged:
+        sentences.append(
+            "Empty or corrupted volumes were interpolated before filtering; trials that held any were not "
+            "averaged, and a deconvolution gave each such volume a regressor of its own."
+        )
+    return " ".join(sentences)
 
 
 def describe_check(task: LinearityFit, n_responding: int) -> str:

@@ -1,4 +1,4 @@
-"""Whether the selected voxels respond in the main experiment: its r squared, and SNR (Lin et al. 2021)."""
+"""Whether voxels respond in the main experiment: the r squared of its FIR model (Lin et al. 2021)."""
 
 from collections.abc import Sequence
 
@@ -30,7 +30,7 @@ class TaskModel:
         starts = np.cumsum([len(run.times) for run in self._runs])[:-1]
         parts = []
         for run, series in zip(self._runs, np.split(joined, starts)):
-            frequencies = np.arange(len(series)) / (2 * len(series) * run.spacing)
+            frequencies = signals.cosine_frequencies(len(series), run.spacing)
             coefficients = fft.dct(signals.detrend(series), axis=0, norm="ortho")
             parts.append(coefficients[(frequencies > 0) & (frequencies <= self._low_pass)])
         return np.vstack(parts)
@@ -42,6 +42,4 @@ class TaskModel:
 
     def r_square(self, joined: Array) -> Array:
         """The share of variance that the model explains in joined runs (time, voxels)."""
-        filtered = self._filtered(joined)
-        explained = ((self._basis.vectors.T @ filtered) ** 2).sum(axis=0)
-        return explained / np.maximum((filtered**2).sum(axis=0), 1e-300)
+        return signals.r_square(self._basis, self._filtered(joined))

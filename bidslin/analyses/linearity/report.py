@@ -90,19 +90,18 @@ def linearity_section(record: Record, subjects: Sequence[Record]) -> Section:
     tests = saved_rows(record.table("tests") or {}, ("comparison",))
     if tests:
         for unit in ("subject", "voxel"):
-            rows = []
-            for row in tests:
-                if row["unit"] == unit:
-                    rows.append({key: value for key, value in row.items() if key != "unit"})
+            rows = [dict(row) for row in tests if row["unit"] == unit]
+            for row in rows:
+                del row["unit"]
             table = table_of(rows, "Corrected by Holm's method.")
             blocks.append(Section(f"Tests with the {unit} as the unit", [table], unit == "subject"))
     return Section(f"Linearity: {stem(record['Entities'])}", blocks)
 
 
-def sections(own: Sequence[Record], below: Sequence[Record], is_group: bool) -> list[Section]:
+def sections(records: Sequence[Record], below: Sequence[Record], is_group: bool) -> list[Section]:
     """A section for each linearity result of the subject or group."""
     linearity_sections = []
-    for record in own:
+    for record in records:
         keys = {record["Key"], *record["Needs"]}
         subjects = [member for member in below if member["Key"] in keys and member.subject]
         linearity_sections.append(linearity_section(record, subjects))

@@ -3,11 +3,11 @@
 Measuring a response is linear in the data, so it is built once as a matrix, for real and null series alike.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, sparse, special
+from scipy import fft, linalg, sparse, special
 
 from bidslin.errors import InputError
 from bidslin.stats.basis import Basis
@@ -43,9 +43,25 @@ def detrend(series: Array) -> Array:
     return Basis(np.vander(np.arange(len(series)), 2)).residual(series)
 
 
+def run_trends(lengths: Iterable[int]) -> Array:
+    """A linear trend and a constant for each of some joined runs, as columns (time, 2 * runs)."""
+    return linalg.block_diag(*[np.vander(np.linspace(-1, 1, length), 2) for length in lengths])
+
+
+def cosine_frequencies(length: int, spacing: float) -> Array:
+    """The frequency, in Hz, of each cosine coefficient of a series."""
+    return np.arange(length) / (2 * length * spacing)
+
+
+def r_square(model: Basis, series: Array) -> Array:
+    """The share of the sum of squares of `series` (observations, voxels) that a model explains."""
+    explained = ((model.vectors.T @ series) ** 2).sum(axis=0)
+    return explained / np.maximum((series**2).sum(axis=0), 1e-300)
+
+
 def band_coordinates(length: int, spacing: float, low: float, high: float) -> Array:
     """Rows that detrend a series, and give its orthonormal cosine coefficients within the band."""
-    frequencies = np.arange(length) / (2 * length * spacing)
+    frequencies = cosine_frequencies(length, spacing)
     kept = np.flatnonzero((frequencies >= low) & (frequencies <= high))
     return detrend(fft.idct(np.eye(length)[:, kept], axis=0, norm="ortho")).T
 
@@ -53,7 +69,7 @@ def band_coordinates(length: int, spacing: float, low: float, high: float) -> Ar
 def _after_filter(weights: Array, spacing: float, low_pass: float) -> Array:
     """Weights on a detrended, low-passed series, as weights on the series itself."""
     coefficients = fft.dct(weights.T, axis=0, norm="ortho")
-    coefficients[np.arange(len(coefficients)) / (2 * len(coefficients) * spacing) > low_pass] = 0
+    coefficients[cosine_frequencies(len(coefficients), spacing) > low_pass] = 0
     return detrend(fft.idct(coefficients, axis=0, norm="ortho")).T
 
 
@@ -91,9 +107,8 @@ def _averaging(runs: Sequence[RunTrials], n_conditions: int, lags: Array, baseli
             whole_trial = np.arange(0, period - 1e-6, spacing) if np.isfinite(period) else lags
             means.append(mean_over_trials(condition, whole_trial).mean(axis=0, keepdims=True))
         return weights - np.array(means)
-    before = np.array(
-        [mean_over_trials(condition, np.array([-spacing])) for condition in range(n_conditions)]
-    )
+    volume_before = np.array([-spacing])
+    before = np.array([mean_over_trials(condition, volume_before) for condition in range(n_conditions)])
     if baseline == "each":
         return weights - before
     return weights - before.mean(axis=0)
@@ -114,11 +129,10 @@ def _deconvolving(runs: Sequence[RunTrials], durations: Array, n_lags: int) -> A
     lengths = [len(run.times) for run in runs]
     reach = [max(n_lags, int(np.ceil((duration + _TAIL_SECONDS) / spacing))) for duration in durations]
     columns = [fir_columns(runs, condition, count) for condition, count in enumerate(reach)]
-    trends = sparse.block_diag([np.vander(np.linspace(-1, 1, length), 2) for length in lengths]).toarray()
     spikes = []
     for run, start in zip(runs, np.cumsum([0, *lengths])):
         spikes += [np.arange(sum(lengths))[:, None] == start + volume for volume in run.damaged]
-    design = np.hstack([*columns, trends, *spikes])
+    design = np.hstack([*columns, run_trends(lengths), *spikes])
     first_columns = np.cumsum([0, *reach[:-1]])
     kept_columns = np.concatenate([first + np.arange(n_lags) for first in first_columns])
     wanted = np.eye(design.shape[1])[kept_columns]

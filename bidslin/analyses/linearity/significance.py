@@ -47,6 +47,23 @@ def is_high(snr: Array) -> Array:
     return snr >= np.median(snr)
 
 
+@dataclass(frozen=True)
+class Half:
+    """The `values` of the voxels in the `high` or the low half of `snr`."""
+
+    values: BySubject
+    snr: BySubject
+    high: bool
+
+    def pooled(self) -> Array:
+        """Split at the median of all subjects' voxels."""
+        return pooled(self.values)[is_high(pooled(self.snr)) == self.high]
+
+    def of(self, subject: str) -> Array:
+        """Split at the subject's own median."""
+        return self.values[subject][is_high(self.snr[subject]) == self.high]
+
+
 def kind_snr(pairs: Sequence[PairValues]) -> dict[str, dict[str, Array]]:
     """Each subject's SNR, by kind."""
     snr: dict[str, dict[str, Array]] = {}
@@ -63,10 +80,6 @@ def matched_kinds(pairs: Sequence[PairValues]) -> list[tuple[str, str]]:
 
 def _row(question: str, comparison: str, unit: str, test: str, n: int, estimate: float, outcome: Any) -> Row:
     """A row of the table of tests. `outcome` is scipy's result, or None if no test was possible."""
-    statistic = p = np.nan
-    if outcome is not None:
-        statistic = float(outcome.statistic)
-        p = float(outcome.pvalue)
     return {
         "question": question,
         "comparison": comparison,
@@ -74,8 +87,8 @@ def _row(question: str, comparison: str, unit: str, test: str, n: int, estimate:
         "test": test,
         "n": n,
         "estimate": estimate,
-        "statistic": statistic,
-        "p": p,
+        "statistic": np.nan if outcome is None else float(outcome.statistic),
+        "p": np.nan if outcome is None else float(outcome.pvalue),
     }
 
 
@@ -110,8 +123,6 @@ def _share(question: str, comparison: str, hits: BySubject, null: float, side: s
 def _index_distribution(pair: PairValues) -> Iterator[Row]:
     """Test whether the contrast index is centred on 0, and whether it differs across the median SNR."""
     index = pooled(pair.index)
-    snr = pooled(pair.snr)
-
     question = "index differs from 0"
     outcome = None
     if len(index) > 1 and index.std():
@@ -120,39 +131,21 @@ def _index_distribution(pair: PairValues) -> Iterator[Row]:
     yield _row(question, pair.name, "voxel", test, len(index), float(np.median(index)), outcome)
     medians = np.array([np.median(voxels) for voxels in pair.index.values()])
     yield _signed_ranks(question, pair.name, "subject", medians)
+    high, low = Half(pair.index, pair.snr, high=True), Half(pair.index, pair.snr, high=False)
+    yield from _between_halves("index differs between high and low SNR", pair.name, high, low)
 
-    question = "index differs between high and low SNR"
-    high = is_high(snr)
-    if not high.all():
-        gap = float(np.median(index[high]) - np.median(index[~high]))
-        outcome = stats.ks_2samp(index[high], index[~high])
-        yield _row(question, pair.name, "voxel", "Kolmogorov-Smirnov, two samples", len(index), gap, outcome)
+
+def _between_halves(question: str, comparison: str, first: Half, second: Half) -> Iterator[Row]:
+    """Compare two halves over voxels, then over the differences of each subject's medians."""
+    one, other = first.pooled(), second.pooled()
+    if len(one) and len(other):
+        gap = float(np.median(one) - np.median(other))
+        test, count = "Kolmogorov-Smirnov, two samples", len(one) + len(other)
+        yield _row(question, comparison, "voxel", test, count, gap, stats.ks_2samp(one, other))
     gaps = []
-    for subject, subject_snr in pair.snr.items():
-        subject_index = pair.index[subject]
-        high = is_high(subject_snr)
-        if not high.all():
-            gaps.append(np.median(subject_index[high]) - np.median(subject_index[~high]))
-    if gaps:
-        yield _signed_ranks(question, pair.name, "subject", np.array(gaps))
-
-
-def _between_halves(
-    question: str, comparison: str, stronger: tuple[BySubject, BySubject], weaker: tuple[BySubject, BySubject]
-) -> Iterator[Row]:
-    """Compare the stronger kind's low half of SNR with the weaker's high half. Each is (values, SNR)."""
-    (first, first_snr), (second, second_snr) = stronger, weaker
-    low = pooled(first)[~is_high(pooled(first_snr))]
-    high = pooled(second)[is_high(pooled(second_snr))]
-    if len(low):
-        gap = float(np.median(low) - np.median(high))
-        test = "Kolmogorov-Smirnov, two samples"
-        yield _row(question, comparison, "voxel", test, len(low) + len(high), gap, stats.ks_2samp(low, high))
-    gaps = []
-    for subject in first:
-        low = first[subject][~is_high(first_snr[subject])]
-        if subject in second and len(low):
-            gaps.append(np.median(low) - np.median(second[subject][is_high(second_snr[subject])]))
+    for subject in first.values:
+        if subject in second.values and len(first.of(subject)) and len(second.of(subject)):
+            gaps.append(np.median(first.of(subject)) - np.median(second.of(subject)))
     if gaps:
         yield _signed_ranks(question, comparison, "subject", np.array(gaps))
 
@@ -166,17 +159,13 @@ def _snr_of_kinds(pairs: Sequence[PairValues]) -> Iterator[Row]:
         )
     for stronger, weaker in matched_kinds(pairs):
         halves = f"low-SNR {stronger} minus high-SNR {weaker}"
-        yield from _between_halves(
-            MATCH_CHECK, halves, (snr[stronger], snr[stronger]), (snr[weaker], snr[weaker])
-        )
+        low, high = Half(snr[stronger], snr[stronger], high=False), Half(snr[weaker], snr[weaker], high=True)
+        yield from _between_halves(MATCH_CHECK, halves, low, high)
         for one, other in itertools.permutations(pairs, 2):
             if (one.kind, other.kind) == (stronger, weaker) and one.durations == other.durations:
-                yield from _between_halves(
-                    "index differs between kinds at matched SNR",
-                    f"{halves}, {one.durations}",
-                    (one.index, one.snr),
-                    (other.index, other.snr),
-                )
+                question = "index differs between kinds at matched SNR"
+                low, high = Half(one.index, one.snr, high=False), Half(other.index, other.snr, high=True)
+                yield from _between_halves(question, f"{halves}, {one.durations}", low, high)
 
 
 def linearity_tests(pairs: Sequence[PairValues], chance: float) -> list[Row]:

@@ -26,10 +26,6 @@ from bidslin.steps.first_level.loading import load, notes_for, percent_scale
 # Enough for a quantile as central as the chance level of Dice.
 _NULLS_FOR_DICE = 10_000
 _FEWEST_NULLS_BEYOND = 5
-_DAMAGE_METHODS = (
-    " Empty or corrupted volumes were interpolated before filtering; trials that held any were not averaged, "
-    "and a deconvolution gave each such volume a regressor of its own."
-)
 
 
 @dataclass
@@ -134,6 +130,17 @@ def _note_responding(task: LinearityFit, result: Result, p_values: Array, notes:
         )
 
 
+def _snr_samplers(task: LinearityFit, runs: list[signals.RunTrials], lags: Array) -> list[list[Any]]:
+    """For each condition and then each kind, the matrices that cut its trials out of each run."""
+    trial_sets = [[number] for number in range(len(task.conditions))]
+    for kind in task.kinds:
+        trial_sets.append([number for number, each in enumerate(task.conditions) if each.kind == kind])
+    samplers = []
+    for numbers in trial_sets:
+        samplers.append([signals.trial_sampler(run, numbers, lags) for run in runs])
+    return samplers
+
+
 def measure(task: LinearityFit, budget: Budget, out_dir: Path) -> Measured:
     """Select voxels, then measure each condition's response and SNR, and the chance level of Dice."""
     notes = notes_for(task)
@@ -157,11 +164,8 @@ def measure(task: LinearityFit, budget: Budget, out_dir: Path) -> Measured:
     if not deconvolved:
         used = _without_damaged_trials(task, series, notes)
         runs, durations = _trials(used, series)
-    methods = describe_fit(used, deconvolved, len(selected), selection)
-    if any(series.damaged):
-        methods += _DAMAGE_METHODS
     facts = {
-        "Methods": methods,
+        "Methods": describe_fit(used, deconvolved, len(selected), selection, any(series.damaged)),
         "Selected": int(selected.sum()),
         "ChanceAlpha": options.chance_alpha,
         "ChanceRate": task.chance_rate,
@@ -182,20 +186,14 @@ def measure(task: LinearityFit, budget: Budget, out_dir: Path) -> Measured:
         )
     except InputError as error:
         raise InputError(f"{notes.where}: {error}") from None
-    part = RunSet(task, series.keep(selected), range(n_runs))
+    experiment = RunSet(task, series.keep(selected), range(n_runs))
     model = TaskModel(runs, len(durations), len(lags), options.low_pass)
-    # SNR is of each condition's trials, and then of each kind's.
-    trial_sets = [[number] for number in range(len(task.conditions))]
-    for kind in task.kinds:
-        trial_sets.append([number for number, each in enumerate(task.conditions) if each.kind == kind])
-    samplers = []
-    for numbers in trial_sets:
-        samplers.append([signals.trial_sampler(run, numbers, lags) for run in runs])
+    samplers = _snr_samplers(task, runs, lags)
 
     def of_block(span: slice) -> dict[str, Array]:
-        percent = part.percent(span)
+        percent = experiment.percent(span)
         # SNR needs the high frequencies, so it comes from the series before the low-pass.
-        detrended = [signals.detrend(run) for run in part.split(percent)]
+        detrended = [signals.detrend(run) for run in experiment.split(percent)]
         snr = []
         for run_samplers in samplers:
             joined = np.vstack([sampler @ run for sampler, run in zip(run_samplers, detrended)])
@@ -211,8 +209,8 @@ def measure(task: LinearityFit, budget: Budget, out_dir: Path) -> Measured:
         return np.array([model.r_square(null), *dice])
 
     maps = map_blocks(of_block, int(selected.sum()), block_width(series.bounds[-1], 2**20), budget.threads)
-    sample = part.sample(np.ones(selected.sum(), bool))
-    null = part.under_null(sample, min(options.n_null, _NULLS_FOR_DICE), of_null, budget.threads)
+    n_null = min(options.n_null, _NULLS_FOR_DICE)
+    null = experiment.under_null(experiment.sample(), n_null, of_null, budget.threads)
     if model.is_testable:
         r_square = np.zeros(len(selected), np.float32)
         r_square[selected] = maps["r_square"]

@@ -136,9 +136,9 @@ def _propose(theta: Array, normal: Array, damping: float, bounds: Array, system:
     for i in range(7):
         for j in range(8):
             system[i, j] = normal[i, j]
-        room = bounds[1, i] - theta[i] if normal[i, 7] > 0 else theta[i] - bounds[0, i]
-        reach = min(room, max(abs(theta[i]), 1.0))
-        system[i, i] += (abs(normal[i, 7]) + 1e-14) / (room + 1e-12) + damping / (reach + 1e-12)
+        to_bound = bounds[1, i] - theta[i] if normal[i, 7] > 0 else theta[i] - bounds[0, i]
+        reach = min(to_bound, max(abs(theta[i]), 1.0))
+        system[i, i] += (abs(normal[i, 7]) + 1e-14) / (to_bound + 1e-12) + damping / (reach + 1e-12)
     # Gaussian elimination, then back substitution.
     for i in range(7):
         for j in range(i + 1, 7):

@@ -9,8 +9,12 @@ from bidslin.analyses.linearity.durations import shared_durations
 from bidslin.analyses.linearity.signals import superposition
 from bidslin.analyses.linearity.significance import PairValues, is_high, pooled
 from bidslin.derivatives.records import Record
+from bidslin.images.geometry import Geometry
 from bidslin.images.reader import read_series
 from bidslin.stats.blocks import Array
+
+# A response's kind and duration, and the shorter duration that it was predicted from, or None if measured.
+CurveKey = tuple[str, float, float | None]
 
 
 def _study_durations(records: Sequence[Record]) -> dict[float, float]:
@@ -23,7 +27,14 @@ def _study_durations(records: Sequence[Record]) -> dict[float, float]:
     return shared_durations(owners)
 
 
-def _pair_snr(record: Record, pair: str, geometry: Any) -> Array:
+def _selection(record: Record) -> tuple[Geometry, Array]:
+    """A result's geometry, and which of its elements were selected."""
+    geometry = record.geometry()
+    assert geometry is not None
+    return geometry, record.read("mask", geometry) > 0
+
+
+def _pair_snr(record: Record, pair: str, geometry: Geometry) -> Array:
     """The SNR of all trials of a pair's kind. Older results have it only for each of its two conditions."""
     metadata = record.metadata(pair)
     for name in record.contrasts:
@@ -53,9 +64,7 @@ def read_voxels(records: Sequence[Record]) -> list[PairValues]:
     shared = _study_durations(records)
     pairs: dict[tuple[str, float, float], dict[str, dict[str, Array]]] = {}
     for record in records:
-        geometry = record.geometry()
-        assert geometry is not None
-        selected = record.read("mask", geometry) > 0
+        geometry, selected = _selection(record)
         for name in _pair_names(record):
             metadata = record.metadata(name)
             short, long = metadata["Durations"]
@@ -77,10 +86,6 @@ def read_voxels(records: Sequence[Record]) -> list[PairValues]:
     return found
 
 
-def _source(short: float | None) -> str:
-    return "measured" if short is None else f"predicted from {short:g} s"
-
-
 def curve_rows(
     kind: str, duration: float, short: float | None, lags: Array, curves: Array
 ) -> list[dict[str, Any]]:
@@ -88,18 +93,19 @@ def curve_rows(
 
     The curves were predicted from the duration `short`, or if that is None, measured.
     """
+    source = "measured" if short is None else f"predicted from {short:g} s"
     count = curves.shape[1]
     errors = curves.std(axis=1, ddof=1) / np.sqrt(count) if count > 1 else np.full(len(lags), np.nan)
     rows = []
     for lag, mean, sem in zip(lags, curves.mean(axis=1), errors):
-        row = {"kind": kind, "duration": duration, "source": _source(short), "lag": lag}
+        row = {"kind": kind, "duration": duration, "source": source, "lag": lag}
         rows.append(row | {"response": float(mean), "sem": float(sem)})
     return rows
 
 
-def _curves(record: Record, geometry: Any) -> dict[tuple[str, float, float | None], tuple[Array, Array]]:
+def _curves(record: Record, geometry: Geometry) -> dict[CurveKey, tuple[Array, Array]]:
     """The lags and the mean response of the features of `geometry`, by kind, duration and predictor."""
-    curves: dict[tuple[str, float, float | None], tuple[Array, Array]] = {}
+    curves: dict[CurveKey, tuple[Array, Array]] = {}
     for name in record.contrasts:
         metadata = record.metadata(name)
         if "Duration" in metadata:
@@ -116,12 +122,10 @@ def _curves(record: Record, geometry: Any) -> dict[tuple[str, float, float | Non
 def mean_curves(records: Sequence[Record]) -> list[dict[str, Any]]:
     """Table rows for the mean of the subjects' mean responses, with its standard error over subjects."""
     shared = _study_durations(records)
-    gathered: dict[tuple[str, float, float | None], list[tuple[Array, Array]]] = {}
+    gathered: dict[CurveKey, list[tuple[Array, Array]]] = {}
     for record in records:
-        geometry = record.geometry()
-        assert geometry is not None
-        selected = geometry.within(record.read("mask", geometry) > 0)
-        for (kind, duration, short), curve in _curves(record, selected).items():
+        geometry, selected = _selection(record)
+        for (kind, duration, short), curve in _curves(record, geometry.within(selected)).items():
             key = (kind, shared[duration], None if short is None else shared[short])
             gathered.setdefault(key, []).append(curve)
     rows = []
@@ -136,11 +140,9 @@ def mean_curves(records: Sequence[Record]) -> list[dict[str, Any]]:
 
 def typical_voxel(record: Record) -> tuple[dict[str, list[Any]], list[dict[str, Any]]]:
     """Where the selected voxel with the median of the mean Dice lies, and table rows for its responses."""
-    geometry = record.geometry()
-    assert geometry is not None
-    selected = np.flatnonzero(record.read("mask", geometry) > 0)
+    geometry, selected = _selection(record)
     dice = np.mean([record.read("dice", geometry, name)[selected] for name in _pair_names(record)], axis=0)
-    element = selected[np.argsort(dice, kind="stable")[len(dice) // 2]]
+    element = np.flatnonzero(selected)[np.argsort(dice, kind="stable")[len(dice) // 2]]
     voxel = geometry.within(np.arange(geometry.size) == element)
     rows = []
     for key, (lags, response) in _curves(record, voxel).items():
