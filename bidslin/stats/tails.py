@@ -66,14 +66,54 @@ def _looked_up(exact: Callable[[Array, Array], Array], places: Array, dof: Array
 
 
 def t_to_z(t: Array | float, dof: Array | float) -> Array:
-    """The standard normal value with the same tail probability as `t`. Infinite `dof` is allowed."""
+    """The standard normal value with the same tail probability as `t`.
+
+    Parameters
+    ----------
+    t : float or array
+    dof : float or array
+        The degrees of freedom of `t`, which may be infinite.
+
+    Returns
+    -------
+    array
+        z, with the sign of `t`. It stays finite where the probability would round to 0.
+
+    Examples
+    --------
+    >>> from bidslin.stats import t_to_z
+    >>> print(t_to_z([-2.228, 1000], dof=10).round(2))
+    [-1.96 10.62]
+    """
     t, dof = np.asarray(t, dtype=float), np.minimum(np.asarray(dof, dtype=float), 1e9)
     size = _looked_up(lambda places, dof: _exact_t_to_z(np.expm1(places), dof), np.log(1 + np.abs(t)), dof)
     return np.sign(t) * size
 
 
 def f_to_z(f: Array | float, numerator_dof: float, dof: Array | float) -> Array:
-    """The standard normal value with the same upper tail probability as `f`."""
+    """The standard normal value with the same upper tail probability as `f`.
+
+    Parameters
+    ----------
+    f : float or array
+    numerator_dof : float
+        The number of independent rows of the F contrast.
+    dof : float or array
+        The degrees of freedom of the denominator.
+
+    Returns
+    -------
+    array
+        z, which is negative below the median of F. It stays finite where the probability would round to 0.
+
+    Examples
+    --------
+    An F with p = 0.01:
+
+    >>> from bidslin.stats import f_to_z
+    >>> print(f"{f_to_z(4.938, numerator_dof=3, dof=20):.2f}")
+    2.33
+    """
     places = np.log(np.maximum(np.asarray(f, dtype=float), 1e-12))
     return _looked_up(
         lambda places, dof: _exact_f_to_z(np.exp(places), numerator_dof, dof), places, np.asarray(dof, float)

@@ -74,8 +74,28 @@ def predict_snr(
         In mm.
     repetition_time : float
         In seconds.
-    field : {3, 7}
-        In tesla. It supplies whichever of `kappa` (per mm^3, at TR 5.4 s), `lambda_` and `t1` are not given.
+    field : {3, 7}, optional
+        In tesla. It supplies whichever of `kappa`, `lambda_` and `t1` are left out.
+    volumes, voxels : int
+        How many are averaged.
+    kappa : float, optional
+        The thermal SNR per mm^3, at a TR of 5.4 s.
+    lambda_ : float, optional
+        The physiological noise, as a share of the signal.
+    t1 : float, optional
+        The T1 of grey matter, in seconds.
+
+    Returns
+    -------
+    SignalToNoise
+        With `snr`, and what it would be with `thermal` or `physiological` noise alone.
+
+    Examples
+    --------
+    >>> from bidslin.stats import predict_snr
+    >>> voxel = predict_snr(voxel_size=2, repetition_time=5.4, field=3)
+    >>> print(f"{voxel.snr:.1f} {voxel.thermal:.1f} {voxel.physiological:.1f}")
+    43.9 53.3 77.5
     """
     if kappa is None or lambda_ is None or t1 is None:
         if field is None or field not in CONSTANTS:
@@ -102,9 +122,27 @@ def predict_snr(
 
 
 def volumes_needed(target: float, **acquisition: Any) -> int | None:
-    """The fewest volumes whose mean reaches `target`, or None if not even a billion do.
+    """The fewest volumes whose mean reaches an SNR.
 
-    The other arguments are those of `predict_snr`.
+    Parameters
+    ----------
+    target : float
+        The SNR to reach.
+    **acquisition
+        The arguments of `predict_snr`, other than `volumes`.
+
+    Returns
+    -------
+    int or None
+        None if not even a billion volumes do.
+
+    Examples
+    --------
+    Without physiological noise, SNR grows with the root of their number.
+
+    >>> from bidslin.stats import volumes_needed
+    >>> volumes_needed(50, voxel_size=1, repetition_time=5.4, field=7, kappa=10, lambda_=0)
+    25
     """
     _positive(target=target)
 
@@ -117,9 +155,27 @@ def volumes_needed(target: float, **acquisition: Any) -> int | None:
 
 
 def voxels_needed(target: float, **acquisition: Any) -> int | None:
-    """The fewest voxels whose mean reaches `target`, or None: voxels share their physiological noise.
+    """The fewest voxels whose mean reaches an SNR.
 
-    The other arguments are those of `predict_snr`.
+    Parameters
+    ----------
+    target : float
+        The SNR to reach.
+    **acquisition
+        The arguments of `predict_snr`, other than `voxels`.
+
+    Returns
+    -------
+    int or None
+        None if no number does: voxels share their physiological noise.
+
+    Examples
+    --------
+    >>> from bidslin.stats import voxels_needed
+    >>> voxels_needed(60, voxel_size=2, repetition_time=5.4, field=3)
+    4
+    >>> print(voxels_needed(100, voxel_size=2, repetition_time=5.4, field=3))
+    None
     """
     _positive(target=target)
     one_voxel = predict_snr(voxels=1, **acquisition)
@@ -132,9 +188,33 @@ def voxels_needed(target: float, **acquisition: Any) -> int | None:
 def fit_noise_constants(
     voxel_volumes: Sequence[float], tsnr: Sequence[float], *, repetition_time: float, t1: float
 ) -> tuple[float, float]:
-    """kappa (at TR 5.4 s) and lambda from the tSNR measured at two voxel volumes (mm^3) or more.
+    """Fit the constants of `predict_snr` to the tSNR that was measured at several voxel sizes.
 
     1 / tSNR^2 is linear in 1 / volume^2; the fit minimises relative errors, and keeps both terms positive.
+
+    Parameters
+    ----------
+    voxel_volumes : sequence of float
+        In mm^3, at least two of them different.
+    tsnr : sequence of float
+        The tSNR at each.
+    repetition_time : float
+        That of the measurements, in seconds.
+    t1 : float
+        The T1 of grey matter, in seconds.
+
+    Returns
+    -------
+    kappa : float
+        Per mm^3, at a TR of 5.4 s.
+    lambda_ : float
+
+    Examples
+    --------
+    >>> from bidslin.stats import fit_noise_constants
+    >>> kappa, lambda_ = fit_noise_constants([1, 8, 27], [6.6, 43.9, 71.2], repetition_time=5.4, t1=1.6)
+    >>> print(f"{kappa:.1f} {lambda_:.3f}")
+    6.6 0.013
     """
     from scipy.optimize import nnls
 

@@ -34,6 +34,14 @@ def percent_signal_change(
     -------
     array
         0 where the baseline is not positive.
+
+    Examples
+    --------
+    An FSL cope of [1, -1], for events whose regressor peaks at 0.4:
+
+    >>> from bidslin.stats import percent_signal_change
+    >>> print(f"{percent_signal_change(250.0, baseline=10_000, height=0.4, weights=[1, -1]):.2f}")
+    1.00
     """
     scale = contrast_scale(weights)
     if not scale or height <= 0:
@@ -52,6 +60,27 @@ def margin_in_percent(margin: Array, effect: Array, percent: Array) -> Array:
 
 
 def partial_r_square(f: Array | float, numerator_dof: float, dof: Array | float) -> Array:
-    """The share of the otherwise unexplained variance that the columns of an F test explain."""
+    """The share of the otherwise unexplained variance that the columns of an F test explain.
+
+    Parameters
+    ----------
+    f : float or array
+        F, or the square of t.
+    numerator_dof : float
+        The number of independent rows of the contrast.
+    dof : float or array
+        The degrees of freedom of the denominator.
+
+    Returns
+    -------
+    array
+        From 0 to 1.
+
+    Examples
+    --------
+    >>> from bidslin.stats import partial_r_square
+    >>> print(partial_r_square(10.0, numerator_dof=2, dof=60))
+    0.25
+    """
     explained = np.asarray(f) * numerator_dof / dof
     return explained / (1 + explained)

@@ -253,17 +253,35 @@ def fit_glm(
     Parameters
     ----------
     series : array, shape (volumes, features)
+        Finite, and no feature constant.
     design : array, shape (volumes, columns)
-        With its own intercept and drift columns.
+        With its intercept and drift columns.
     contrasts : mapping of name to weights
         A vector makes a t contrast, a matrix an F contrast.
     repetition_time : float
         Seconds between volumes.
     noise_model : {"auto", "ols", "ar1", "ar2", ...}
+        "auto" spans 12 s, with 2 to 12 lags.
+    threads : int
+        The results do not depend on it.
 
     Returns
     -------
     dict of name to Estimate
+        A t contrast has `effect` and `variance`, and an F contrast `f` and `numerator_dof`. Both have `dof`.
+        Maps have shape (features,).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bidslin.stats import fit_glm
+    >>> design = np.c_[np.arange(200) // 10 % 2, np.ones(200)]
+    >>> series = design @ [[3.0], [100.0]] + np.random.default_rng(0).standard_normal((200, 50))
+    >>> task = fit_glm(series, design, {"task": [1, 0]}, repetition_time=2.0)["task"]
+    >>> task.effect.shape
+    (50,)
+    >>> print(f"{task.effect.mean():.1f}")
+    3.0
     """
     series, design = np.asarray(series), np.asarray(design, dtype=float)
     if series.ndim != 2 or len(series) != len(design) or not series.size:

@@ -259,16 +259,35 @@ def event_regressors(
 
     Parameters
     ----------
-    onsets, durations, amplitudes : array, shape (events,)
+    onsets : array, shape (events,)
+        In seconds.
+    durations : float or array, shape (events,)
         In seconds. Duration 0 is a unit impulse.
     times : array, shape (volumes,)
         Increasing, in seconds.
+    amplitudes : float or array, shape (events,)
+        The height of each event.
     hrf : str
-        A response function, as for ``--hrf``, with optional `parameters`.
+        A response function, as for ``--hrf``.
+    parameters : mapping, optional
+        Those of the response function, such as ``{"fir_delays": [0, 1, 2]}``.
 
     Returns
     -------
     array, shape (volumes, basis functions)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bidslin.stats import event_regressors
+    >>> times = 2.0 * np.arange(60)
+    >>> event_regressors([10, 70], 20, times, hrf="spm + derivative").shape
+    (60, 2)
+
+    A long block settles at its amplitude.
+
+    >>> print(event_regressors([0], 100, times, amplitudes=3)[25].round(3))
+    [3.]
     """
     events = np.array(np.broadcast_arrays(np.atleast_1d(onsets), durations, amplitudes), dtype=float)
     times = np.asarray(times, dtype=float)

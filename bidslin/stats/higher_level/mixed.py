@@ -196,7 +196,7 @@ def combine_effects(
     sandwich: bool = False,
     threads: int = 1,
 ) -> Combination:
-    """Combine the estimates of runs or subjects.
+    """Combine the estimates of runs or subjects (Worsley et al. 2002).
 
     Parameters
     ----------
@@ -204,14 +204,32 @@ def combine_effects(
         An input is left out wherever its variance is 0 or not finite.
     dof : float or array, shape (inputs,)
         The degrees of freedom of the variances.
-    design : array, shape (inputs, columns)
-        A column of ones by default, with one contrast named "mean".
-    contrasts : mapping of name to weights
-        A vector makes a t contrast, a matrix an F contrast.
+    design : array, shape (inputs, columns), optional
+        A column of ones by default.
+    contrasts : mapping of name to weights, optional
+        A vector makes a t contrast, a matrix an F contrast. By default there is one, named "mean".
     method : {"mixed", "fixed", "ols"}
         Mixed effects here are plain REML, with no spatial smoothing.
     sandwich : bool
         Use the HC3 sandwich covariance.
+    threads : int
+        The results do not depend on it.
+
+    Returns
+    -------
+    Combination
+        With `estimates` by contrast as `fit_glm` gives them, the `count` of inputs at each feature, the
+        `method` that was used, and for mixed effects the `between_variance`.
+
+    Examples
+    --------
+    Fixed effects weight each run by its precision.
+
+    >>> from bidslin.stats import combine_effects
+    >>> combined = combine_effects([[1.0], [4.0]], [[1.0], [2.0]], dof=100, method="fixed")
+    >>> mean = combined.estimates["mean"]
+    >>> print(mean.effect.round(3), mean.variance.round(3), mean.dof)
+    [2.] [0.667] 200.0
     """
     effects, variances = np.asarray(effects), np.asarray(variances)
     if method not in METHODS:
