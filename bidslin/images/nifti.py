@@ -1,5 +1,6 @@
 """NIfTI data as a stream: read and written a few volumes at a time."""
 
+import gzip
 import io
 import math
 import zlib
@@ -25,9 +26,15 @@ def _is_gzipped(path: Path) -> bool:
         return stream.read(2) == b"\x1f\x8b"
 
 
-def _inflating(file: BinaryIO) -> io.BufferedReader:
-    """A stream that inflates straight into the caller's buffer. `igzip.open` would copy every byte."""
-    reader: Any = isal_zlib._GzipReader(file, 2**20)
+def _inflating(file: BinaryIO) -> io.BufferedIOBase:
+    """A stream of a gzipped file's content.
+
+    isal's private reader inflates straight into the caller's buffer, where its public one copies every byte.
+    """
+    try:
+        reader: Any = isal_zlib._GzipReader(file, 2**20)
+    except (AttributeError, TypeError):  # a later isal has renamed or changed it
+        return gzip.GzipFile(fileobj=file)
     return io.BufferedReader(reader)
 
 
