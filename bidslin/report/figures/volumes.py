@@ -6,18 +6,20 @@ several times as long. Planes follow the data's grid, so no statistic is interpo
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 from matplotlib.transforms import Affine2D
 from PIL import Image
 from scipy.ndimage import map_coordinates
 
 from bidslin.images.volume import Volume
 from bidslin.report.blocks import DPI, WIDTH, Pixels, new_figure
-from bidslin.report.figures import glass
 from bidslin.report.figures.anatomy import Anatomy, View
 from bidslin.report.figures.overlay import Overlay, Scale
 from bidslin.stats.blocks import Array
@@ -201,12 +203,28 @@ class Slicer:
         return Row(tiles, title, self._overlay.scale)
 
 
+@cache
+def _brain_outline(axis: int) -> list[tuple[Path, Any, float]]:
+    """The lines of nilearn's glass brain, seen along `axis`: each one's path in mm, colour and width."""
+    from nilearn.plotting.displays import GlassBrainAxes  # slow to import
+
+    axes = Figure().add_subplot()
+    GlassBrainAxes(axes, "xyz"[axis], coord=None)
+    lines = []
+    # A line comes in pieces, whose joints would show if each were drawn alone.
+    for _, (first, *rest) in groupby(axes.patches, key=lambda piece: piece.get_gid()):
+        path = Path.make_compound_path(*(piece.get_path() for piece in (first, *rest)))
+        to_mm = first.get_transform() - axes.transData
+        lines.append((path.transformed(to_mm), first.get_edgecolor(), first.get_linewidth()))
+    return lines
+
+
 def _draw_tile(figure: Figure, tile: Tile, left: float, bottom: float, with_sides: bool) -> None:
     inches = figure.dpi_scale_trans
     width = tile.image.width / DPI
     figure.add_artist(Pixels(tile.image, left, bottom))
-    if tile.to_pixels and (lines := glass.outline(tile.axis)):
-        paths, colours, widths = zip(*lines)
+    if tile.to_pixels:
+        paths, colours, widths = zip(*_brain_outline(tile.axis))
         place = tile.to_pixels + Affine2D().scale(1 / DPI).translate(left, bottom) + inches
         style: dict[str, Any] = {"facecolors": "none", "edgecolors": colours, "alpha": 0.6}
         figure.add_artist(PathCollection(paths, linewidths=0.5 * np.array(widths), transform=place, **style))
