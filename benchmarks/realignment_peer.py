@@ -8,11 +8,10 @@ from pathlib import Path
 import nibabel as nib
 import niimath
 import numpy as np
-from nibabel.affines import from_matvec
+from nibabel.affines import from_matvec, voxel_sizes
 from scipy.spatial.transform import Rotation
 
 from bidslin.realign.resampling import Spline, depth, moved
-from bidslin.realign.rigid import voxel_sizes
 
 
 def _run(folder: str, fixed: nib.Nifti1Image, moving: nib.Nifti1Image, *arguments: str) -> None:

@@ -21,11 +21,6 @@ _BEST_DEFLATE_RATIO = 1032
 _DAMAGED = "The file is damaged or was not copied whole: fetch or make it again."
 
 
-def _is_gzipped(path: Path) -> bool:
-    with open(path, "rb") as stream:
-        return stream.read(2) == b"\x1f\x8b"
-
-
 def _inflating(file: BinaryIO) -> io.BufferedIOBase:
     """A stream of a gzipped file's content.
 
@@ -52,7 +47,8 @@ class DataBlock:
         remedy = "If the image is not really so large, its header is damaged."
         needed = n_values * self._dtype.itemsize
         limits.check(needed, limits.IMAGE_BYTES, f"{path}: bytes of data", remedy)
-        self._gzipped = _is_gzipped(path)
+        with open(path, "rb") as file:
+            self._gzipped = file.read(2) == b"\x1f\x8b"
         held = path.stat().st_size
         if needed + self._offset > held * (_BEST_DEFLATE_RATIO if self._gzipped else 1):
             raise InputError(

@@ -81,17 +81,12 @@ class Volume(Geometry):
         elements = np.arange(self.size) if elements is None else elements
         return self.affine[:3, :3] @ self.voxels(elements) + self.affine[:3, 3:]
 
-    def nearest(self, coordinates: Array) -> Array:
-        """The element at each world position (3, n), or -1 outside the grid."""
+    def values_at(self, values: Array, coordinates: Array) -> Array:
+        """An image (elements,) at the voxel nearest to each world position (3, n); 0 outside the grid."""
         inverse = np.linalg.inv(self.affine)
         voxels = np.rint(inverse[:3, :3] @ coordinates + inverse[:3, 3:]).astype(int)
         inside = ((voxels >= 0) & (voxels < np.array(self.shape)[:, None])).all(axis=0)
-        return np.where(inside, np.ravel_multi_index(tuple(voxels), self.shape, mode="clip", order="F"), -1)
-
-    def values_at(self, values: Array, coordinates: Array) -> Array:
-        """An image (elements,) at the voxel nearest to each world position (3, n); 0 outside the grid."""
-        nearest = self.nearest(coordinates)
-        return values[nearest] * (nearest >= 0)
+        return values[np.ravel_multi_index(tuple(voxels), self.shape, mode="clip", order="F")] * inside
 
     def _box(self) -> Array:
         """The mask within its bounding box, indexed (z, y, x)."""

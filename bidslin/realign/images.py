@@ -11,7 +11,6 @@ import numpy as np
 from bidslin.errors import InputError
 from bidslin.images.brain_mask import brain_mask
 from bidslin.images.files import load_image
-from bidslin.images.nifti import DataBlock
 from bidslin.images.volume import Volume, volume_header
 from bidslin.realign.confounds import motion_confounds, signal_confounds
 from bidslin.realign.mutual_information import register_contrasts
@@ -73,8 +72,7 @@ def _read(path: Path, image: nib.Nifti1Image, chosen: Sequence[int]) -> Array:
     shape = image.shape[:3]
     volumes = np.empty((len(chosen), *shape), np.float32)
     places = {int(number): place for place, number in enumerate(chosen)}
-    batches = DataBlock(path, image.dataobj, int(np.prod(image.shape[3:]))).batches()
-    for number, row in enumerate(chain.from_iterable(batches)):
+    for number, row in enumerate(chain.from_iterable(volume_header(path, image).batches())):
         if number in places:
             volumes[places[number]] = np.nan_to_num(row, posinf=0, neginf=0).reshape(shape, order="F")
     return volumes
@@ -103,8 +101,11 @@ def _reference_volumes(path: Path, n_volumes: int, dropped: int) -> list[int]:
     return sorted(set(np.linspace(dropped, n_volumes - 1, _REFERENCE_VOLUMES).round().astype(int)))
 
 
-def _grid(shape: tuple[int, ...]) -> Array:
-    return np.indices(shape, dtype=float).reshape(3, -1)
+def _sample(volume: Array, to_voxels: Array, points: Array) -> tuple[Array, Array]:
+    """A volume's values where the matrix `to_voxels` takes `points` (3, n), and which lie within it."""
+    voxels = moved(to_voxels, points)
+    # A voxel reaches half its width beyond its centre.
+    return Spline(volume).at(voxels), depth(voxels, volume.shape) >= -0.5
 
 
 def _follow(volumes: Array, affine: Array, fixed: Array, threads: int) -> Array:
@@ -134,13 +135,11 @@ def _robust_reference(path: Path, volumes: Array, affine: Array) -> Array:
     median = np.median(volumes, axis=0)
     typical = volumes[np.argmin([np.abs(volume - median).mean() for volume in volumes])]
     _require_head(path, typical)
-    grid = _grid(typical.shape)
+    grid = np.indices(typical.shape, dtype=float).reshape(3, -1)
     aligned = []
     for volume, transform in zip(volumes, _follow(volumes, affine, typical, threads=1)):
-        voxels = moved(np.linalg.inv(affine) @ transform @ affine, grid)
-        aligned.append(
-            np.where(depth(voxels, volume.shape) >= -0.5, Spline(volume).at(voxels), typical.ravel())
-        )
+        values, inside = _sample(volume, np.linalg.inv(affine) @ transform @ affine, grid)
+        aligned.append(np.where(inside, values, typical.ravel()))
     return np.median(aligned, axis=0).reshape(typical.shape)
 
 
@@ -174,26 +173,18 @@ def _resample(volumes: Array, to_voxels: Array, shape: tuple[int, ...], threads:
     Also returns which voxels of the grid every volume covers.
     """
     result = volumes if volumes.shape[1:] == shape else np.empty((len(volumes), *shape), np.float32)
-    grid = _grid(shape)
+    grid = np.indices(shape, dtype=float).reshape(3, -1)
 
     def resample_stretch(span: slice) -> Array:
         covered = np.ones(grid.shape[1], bool)
         for number in range(span.start, span.stop):
-            voxels = moved(to_voxels[number], grid)
-            # A voxel reaches half its width beyond its centre.
-            inside = depth(voxels, volumes.shape[1:]) >= -0.5
-            result[number] = (Spline(volumes[number]).at(voxels) * inside).reshape(shape)
+            values, inside = _sample(volumes[number], to_voxels[number], grid)
+            result[number] = (values * inside).reshape(shape)
             covered &= inside
         return covered
 
     covered = in_threads(resample_stretch, spans(len(volumes), _STRETCH), threads)
     return result, np.all(covered, axis=0).reshape(shape)
-
-
-def _brain(mean: Array, affine: Array) -> Array:
-    """The brain in a mean volume, by the rule that serves runs without a mask."""
-    mask = brain_mask(mean.reshape(1, -1, order="F"), Volume(mean.shape, affine))
-    return mask.reshape(mean.shape, order="F")
 
 
 def realign_run(
@@ -242,7 +233,9 @@ def realign_run(
     to_voxels = np.linalg.inv(affine) @ transforms @ reference.affine
     volumes, covered = _resample(volumes, to_voxels, fixed.shape, threads)
 
-    mask = covered & _brain(volumes[dropped:].mean(axis=0, dtype=float), reference.affine)
+    mean = volumes[dropped:].mean(axis=0, dtype=float)
+    brain = brain_mask(mean.reshape(1, -1, order="F"), Volume(mean.shape, reference.affine))
+    mask = covered & brain.reshape(mean.shape, order="F")
     if not mask.any():
         raise InputError(
             f"{bold}: no part of the brain stays in view in every volume. "

@@ -3,10 +3,11 @@
 import itertools
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import ndimage, optimize, special
 
 from bidslin.realign.resampling import depth, moved
-from bidslin.realign.rigid import blurred, head_centre, head_points, rigid_matrix_of_arcs, voxel_sizes
+from bidslin.realign.rigid import blurred, head_centre, head_points, rigid_matrix_of_arcs
 from bidslin.stats.blocks import Array
 
 _BINS = 32

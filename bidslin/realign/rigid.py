@@ -5,9 +5,11 @@ where that point lies in the moving one.
 """
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from bidslin.images.brain_mask import bright
 from bidslin.images.volume import FWHM_PER_SD
 from bidslin.realign.resampling import Spline, depth, moved
 from bidslin.stats.blocks import Array
@@ -40,20 +42,10 @@ def rigid_parameters(matrix: Array, centre: Array) -> Array:
     return np.concatenate([shifts, Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")])
 
 
-def voxel_sizes(affine: Array) -> Array:
-    """The lengths of a voxel's three edges."""
-    return np.linalg.norm(affine[:3, :3], axis=0)
-
-
 def blurred(volume: Array, affine: Array, fwhm: float) -> Array:
     """Smooth a volume with a Gaussian of `fwhm` mm."""
     sigma = fwhm / FWHM_PER_SD / voxel_sizes(affine)
     return ndimage.gaussian_filter(volume, sigma, output=np.float32, mode="nearest", truncate=3)
-
-
-def bright(volume: Array) -> Array:
-    """Which voxels stand out from the background."""
-    return volume > 0.2 * np.quantile(volume[volume > 0], 0.98)
 
 
 def head_centre(volume: Array, affine: Array) -> Array:

@@ -1,24 +1,12 @@
 """The one type that every level of the analysis speaks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from bidslin.stats.blocks import Array
-
-_MAPS = (
-    "dof",
-    "effect",
-    "variance",
-    "percent",
-    "train_percent",
-    "f",
-    "partial_r_square",
-    "effects",
-    "covariance",
-)
 
 
 @dataclass(frozen=True)
@@ -49,8 +37,9 @@ class Estimate:
         cls, maps: Mapping[Any, Array], contrast: Any, numerator_dof: int | None, **more: Any
     ) -> "Estimate":
         """Gather one contrast from maps that are keyed by (contrast, field)."""
-        fields = {name: maps[contrast, name] for name in _MAPS if (contrast, name) in maps}
-        return cls(numerator_dof=numerator_dof, **fields, **more)
+        names = [field.name for field in fields(cls)]
+        found = {name: maps[contrast, name] for name in names if (contrast, name) in maps}
+        return cls(numerator_dof=numerator_dof, **found, **more)
 
 
 def with_one_dof(estimate: Estimate) -> Estimate:

@@ -106,14 +106,8 @@ def predict_snr(
         kappa = usual_kappa if kappa is None else kappa
         lambda_ = usual_lambda if lambda_ is None else lambda_
         t1 = usual_t1 if t1 is None else t1
-    _positive(
-        repetition_time=repetition_time,
-        volumes=volumes,
-        voxels=voxels,
-        kappa=kappa,
-        t1=t1,
-        lambda_=lambda_ or 1,
-    )
+    _positive(repetition_time=repetition_time, volumes=volumes, voxels=voxels)
+    _positive(kappa=kappa, t1=t1, lambda_=lambda_ or 1)
     thermal = kappa * _recovery(repetition_time, t1) * _volume(voxel_size) * math.sqrt(voxels * volumes)
     physiological = math.inf
     if lambda_:

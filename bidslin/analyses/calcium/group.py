@@ -56,8 +56,7 @@ def pool(task: Pooling, budget: Budget, out_dir: Path) -> Result:
     for condition, by_animal in _read_regions(task, out_dir).items():
         means[condition] = {}
         for animal, regions in by_animal.items():
-            effects = np.array([effect for effect, _ in regions])
-            actives = np.array([active for _, active in regions])
+            effects, actives = map(np.array, zip(*regions))
             means[condition][animal] = float(effects.mean())
             animals.append(
                 {

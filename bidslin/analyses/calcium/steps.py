@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from bidslin.analyses.calcium.fitting import Responses, as_matrix, fit_responses, fitted_tau_off, group_name
+from bidslin.analyses.calcium.fitting import (
+    Responses,
+    as_matrix,
+    average_rows,
+    fit_repeats,
+    fit_responses,
+    fitted_tau_off,
+    group_name,
+    mean_and_sem,
+    repeat_rows,
+)
 from bidslin.analyses.calcium.methods import describe_fit
 from bidslin.analyses.calcium.movies import movie_grid, open_movie, read_still
 from bidslin.analyses.calcium.planning import CalciumFit
@@ -20,7 +30,6 @@ from bidslin.analyses.calcium.registration import (
     moved_back,
     why_not_along_z,
 )
-from bidslin.analyses.calcium.repeats import average_rows, fit_repeats, mean_and_sem, repeat_rows
 from bidslin.analyses.calcium.segmentation import cleaning_radius, find_regions
 from bidslin.derivatives.atomic import columns_of
 from bidslin.derivatives.results import Output, Result

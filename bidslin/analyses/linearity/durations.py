@@ -1,13 +1,22 @@
 """Which stimulus durations count as one: those within a tenth of each other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 
-def _is_near(shortest: float, duration: float) -> bool:
-    return duration <= 1.1 * shortest + 1e-9
+def _groups(durations: Iterable[float], owners: Mapping[float, set[Any]]) -> list[list[float]]:
+    """Sort durations into groups within a tenth of their shortest. Two that share an owner stay apart."""
+    groups: list[list[float]] = []
+    for duration in sorted(durations):
+        last = groups[-1] if groups else []
+        is_told_apart = owners and any(owners[duration] & owners[member] for member in last)
+        if last and duration <= 1.1 * last[0] + 1e-9 and not is_told_apart:
+            last.append(duration)
+        else:
+            groups.append([duration])
+    return groups
 
 
 def _intended(group: Sequence[float]) -> float:
@@ -17,14 +26,8 @@ def _intended(group: Sequence[float]) -> float:
 
 def nominal_durations(durations: Sequence[float]) -> dict[float, float]:
     """Map one subject's logged durations to the intended ones."""
-    groups: list[list[float]] = []
-    for duration in sorted(durations):
-        if groups and _is_near(groups[-1][0], duration):
-            groups[-1].append(duration)
-        else:
-            groups.append([duration])
     nominal = {}
-    for group in groups:
+    for group in _groups(durations, owners={}):
         nominal.update(dict.fromkeys(group, _intended(group)))
     return nominal
 
@@ -34,14 +37,7 @@ def shared_durations(owners: Mapping[float, set[Any]]) -> dict[float, float]:
 
     Two durations that one subject's analysis told apart stay apart.
     """
-    groups: list[list[float]] = []
-    for duration in sorted(owners):
-        last = groups[-1] if groups else []
-        is_told_apart = any(owners[duration] & owners[member] for member in last)
-        if last and _is_near(last[0], duration) and not is_told_apart:
-            last.append(duration)
-        else:
-            groups.append([duration])
+    groups = _groups(list(owners), owners)
     rounded = [_intended(group) for group in groups]
     shared = {}
     for group, intended in zip(groups, rounded):

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from bidslin.analyses.linearity import signals
 from bidslin.analyses.linearity.planning import LinearityFit
+from bidslin.design.trials import regressor
 from bidslin.errors import InputError
 from bidslin.images.series import Series
 from bidslin.notes import Notes
@@ -18,7 +19,7 @@ from bidslin.stats.first_level import noise
 from bidslin.stats.first_level.glm import FittedNoise
 from bidslin.stats.first_level.noise_order import noise_order
 from bidslin.stats.first_level.quality import lag_one_correlation
-from bidslin.stats.first_level.responses import Response, convolve, response_basis
+from bidslin.stats.first_level.responses import response_basis
 from bidslin.stats.inference.clusters import label_clusters, without_small_clusters
 from bidslin.stats.inference.corrections import fdr
 
@@ -57,34 +58,22 @@ class RunSet:
         """Cut joined series (time, voxels) into their runs."""
         return np.split(joined, self.bounds[1:-1])
 
-    def _design(self, basis_at: Callable[[float], list[Response]]) -> Array:
-        """Each condition's events, convolved with the response basis that `basis_at` gives for a run's TR."""
+    def design(self, hrf: str) -> Array:
+        """Each condition's events, convolved with "spm", or as "fir" at each delay in the response window."""
         kinds = sorted({trial.condition for run in self.runs for trial in self.task.trials[run]})
         rows = []
         for run in self.runs:
             timing = self.task.runs[run].timing
-            basis = basis_at(timing.repetition_time)
+            delays = list(range(math.ceil(self.task.options.response_window / timing.repetition_time)))
+            basis = response_basis(
+                hrf, timing.repetition_time, {"fir_delays": delays} if hrf == "fir" else {}
+            )
             columns = []
             for kind in kinds:
                 trials = [trial for trial in self.task.trials[run] if trial.condition == kind]
-                events = np.array([(trial.onset, trial.duration, 1.0) for trial in trials]).reshape(-1, 3)
-                onsets, durations, heights = events.T
-                columns.append(convolve(basis, onsets, durations, heights, timing.times))
-            rows.append(np.hstack(columns))
+                columns += [regressor(response, trials, timing.times) for response in basis]
+            rows.append(np.column_stack(columns))
         return np.vstack(rows)
-
-    def fir_design(self) -> Array:
-        """Each condition's stimulus course, at every delay within the response window."""
-
-        def delays(repetition_time: float) -> list[Response]:
-            count = math.ceil(self.task.options.response_window / repetition_time)
-            return response_basis("fir", repetition_time, {"fir_delays": list(range(count))})
-
-        return self._design(delays)
-
-    def canonical_design(self) -> Array:
-        """Each condition's stimulus course, convolved with the canonical response."""
-        return self._design(lambda repetition_time: response_basis("spm", repetition_time))
 
     def has_rest(self) -> bool:
         """Whether some of the time is free of events."""
@@ -124,7 +113,7 @@ class RunSet:
         """
         filters = None
         if self.task.options.null == "autocorrelated":
-            design = np.hstack([self.fir_design(), signals.run_trends(np.diff(self.bounds))])
+            design = np.hstack([self.design("fir"), signals.run_trends(np.diff(self.bounds))])
             spacing = self.task.runs[self.runs.start].timing.repetition_time
             order = noise_order("auto", spacing, Basis(design).dof, int(np.diff(self.bounds).min()))
             filters = FittedNoise(sample, design, order, bounds=list(self.bounds)).filters
@@ -161,7 +150,7 @@ class Selection:
 def _goes_up(localizer: RunSet, threads: int) -> Array:
     """Whether each feature's signal rises in the localizer's condition that explains most of it."""
     band = localizer.band_pass()
-    design = band @ localizer.canonical_design()
+    design = band @ localizer.design("spm")
     # With columns of one length, the effects of brief and of long events can be compared.
     design /= np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     weights = np.linalg.pinv(design) @ band
@@ -205,7 +194,7 @@ def _significant(localizer: RunSet, notes: Notes, threads: int) -> tuple[Array, 
     """Each feature's r squared under the localizer's FIR model, and whether it is above chance."""
     options = localizer.task.options
     band = localizer.band_pass()
-    design = localizer.fir_design()
+    design = localizer.design("fir")
     model = Basis(band @ design)
     if model.dof < 5:
         raise InputError(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from bidslin.analyses.linearity.localizer import Selection
 from bidslin.analyses.linearity.planning import LinearityFit, pairs_of
-from bidslin.analyses.linearity.quality import RESPONDING_ALPHA
+from bidslin.analyses.linearity.signals import RESPONDING_ALPHA
 from bidslin.report.methods.words import counted, joined, span
 
 _BASELINES = {

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bidslin.analyses.linearity import figures
-from bidslin.analyses.linearity.quality import RESPONDING_ALPHA
+from bidslin.analyses.linearity.signals import RESPONDING_ALPHA
 from bidslin.analyses.linearity.voxels import read_voxels, snr_rows, summary_rows, typical_voxel
 from bidslin.dataset.entities import stem
 from bidslin.derivatives.records import Record
@@ -14,11 +14,11 @@ from bidslin.report.figures.maps import Maps
 _LINEAR = "In a linear system the dashed predictions meet the solid line."
 
 
-def _table(rows: Sequence[dict[str, Any]], caption: str) -> Table:
-    """A table whose headings have spaces for underscores."""
+def _table(rows: Sequence[dict[str, Any]], caption: str, without: str = "") -> Table:
+    """A table whose headings have spaces for underscores, `without` one of its columns."""
     spaced = []
     for row in rows:
-        spaced.append({key.replace("_", " "): value for key, value in row.items()})
+        spaced.append({key.replace("_", " "): value for key, value in row.items() if key != without})
     return table_of(spaced, caption)
 
 
@@ -90,10 +90,8 @@ def linearity_section(record: Record, subjects: Sequence[Record]) -> Section:
     tests = saved_rows(record.table("tests") or {}, ("comparison",))
     if tests:
         for unit in ("subject", "voxel"):
-            rows = [dict(row) for row in tests if row["unit"] == unit]
-            for row in rows:
-                del row["unit"]
-            table = table_of(rows, "Corrected by Holm's method.")
+            rows = [row for row in tests if row["unit"] == unit]
+            table = _table(rows, "Corrected by Holm's method.", without="unit")
             blocks.append(Section(f"Tests with the {unit} as the unit", [table], unit == "subject"))
     return Section(f"Linearity: {stem(record['Entities'])}", blocks)
 

@@ -16,6 +16,9 @@ from bidslin.stats.interpolation import lanczos, sampler
 
 # How long a response outlasts its stimulus.
 _TAIL_SECONDS = 26.0
+# The paper's false positive rate for the r squared of the main experiment.
+RESPONDING_ALPHA = 0.001
+_FEWEST_DOF = 5
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,32 @@ def fir_columns(runs: Sequence[RunTrials], condition: int, n_lags: int) -> Array
         since = (run.times[:, None] - run.onsets[run.conditions == condition]) / runs[0].spacing
         parts.append(np.array([lanczos(since - lag).sum(axis=1) for lag in range(n_lags)]).T)
     return np.vstack(parts)
+
+
+class TaskModel:
+    """An FIR model of the main experiment's detrended, low-passed runs."""
+
+    def __init__(self, runs: Sequence[RunTrials], n_conditions: int, n_lags: int, low_pass: float) -> None:
+        self._runs = runs
+        self._low_pass = low_pass
+        columns = [fir_columns(runs, condition, n_lags) for condition in range(n_conditions)]
+        self._basis = Basis(self._filtered(np.hstack(columns)))
+        # Otherwise the model fits the runs whatever they contain.
+        self.is_testable = self._basis.dof >= _FEWEST_DOF
+
+    def _filtered(self, joined: Array) -> Array:
+        """Each detrended run's cosine coefficients up to the low-pass, as (coefficients, series)."""
+        starts = np.cumsum([len(run.times) for run in self._runs])[:-1]
+        parts = []
+        for run, series in zip(self._runs, np.split(joined, starts)):
+            frequencies = cosine_frequencies(len(series), run.spacing)
+            coefficients = fft.dct(detrend(series), axis=0, norm="ortho")
+            parts.append(coefficients[(frequencies > 0) & (frequencies <= self._low_pass)])
+        return np.vstack(parts)
+
+    def r_square(self, joined: Array) -> Array:
+        """The share of variance that the model explains in joined runs (time, voxels)."""
+        return r_square(self._basis, self._filtered(joined))
 
 
 def _deconvolving(runs: Sequence[RunTrials], durations: Array, n_lags: int) -> Array:

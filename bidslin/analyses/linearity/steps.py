@@ -10,7 +10,6 @@ from bidslin.analyses.linearity import signals
 from bidslin.analyses.linearity.localizer import RunSet, Selection, select_voxels
 from bidslin.analyses.linearity.methods import describe_check, describe_fit
 from bidslin.analyses.linearity.planning import Condition, LinearityFit, pairs_of
-from bidslin.analyses.linearity.quality import RESPONDING_ALPHA, TaskModel
 from bidslin.analyses.linearity.two_gamma import BOUNDS, PARAMETERS, fit_responses
 from bidslin.analyses.linearity.voxels import curve_rows
 from bidslin.derivatives.atomic import columns_of
@@ -120,7 +119,7 @@ def _why_none(task: LinearityFit, selection: Selection) -> str:
 
 def _note_responding(task: LinearityFit, result: Result, p_values: Array, notes: Notes) -> None:
     """Record how many voxels respond in the main experiment. None is dropped: that would bias Dice."""
-    count = int((p_values < RESPONDING_ALPHA).sum())
+    count = int((p_values < signals.RESPONDING_ALPHA).sum())
     result.facts["Responding"] = count
     result.facts["Methods"] += " " + describe_check(task, count)
     if count < len(p_values) / 2:
@@ -187,7 +186,7 @@ def measure(task: LinearityFit, budget: Budget, out_dir: Path) -> Measured:
     except InputError as error:
         raise InputError(f"{notes.where}: {error}") from None
     experiment = RunSet(task, series.keep(selected), range(n_runs))
-    model = TaskModel(runs, len(durations), len(lags), options.low_pass)
+    model = signals.TaskModel(runs, len(durations), len(lags), options.low_pass)
     samplers = _snr_samplers(task, runs, lags)
 
     def of_block(span: slice) -> dict[str, Array]:

@@ -36,23 +36,12 @@ def _selection(record: Record) -> tuple[Geometry, Array]:
 
 def _pair_snr(record: Record, pair: str, geometry: Geometry) -> Array:
     """The SNR of all trials of a pair's kind. Older results have it only for each of its two conditions."""
-    metadata = record.metadata(pair)
-    for name in record.contrasts:
-        if record.metadata(name)["Kind"] == metadata["Kind"] and list(record.maps(name)) == ["snr"]:
-            return record.read("snr", geometry, name)
-    maps = []
-    for duration in metadata["Durations"]:
-        maps.append(record.read("snr", geometry, _condition_name(record, metadata["Kind"], duration)))
-    return np.mean(maps, axis=0)
-
-
-def _condition_name(record: Record, kind: str, duration: float) -> str:
-    """The name of the output of one kind at one duration."""
-    for name in record.contrasts:
-        metadata = record.metadata(name)
-        if (metadata["Kind"], metadata.get("Duration")) == (kind, duration):
-            return name
-    raise KeyError((kind, duration))
+    kind, durations = record.metadata(pair)["Kind"], record.metadata(pair)["Durations"]
+    of_kind = [name for name in record.contrasts if record.metadata(name)["Kind"] == kind]
+    names = [name for name in of_kind if list(record.maps(name)) == ["snr"]]
+    if not names:
+        names = [name for name in of_kind if record.metadata(name).get("Duration") in durations]
+    return np.mean([record.read("snr", geometry, name) for name in names], axis=0)
 
 
 def _pair_names(record: Record) -> list[str]:

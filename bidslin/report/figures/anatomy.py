@@ -92,11 +92,8 @@ def _t1w_path(bold: Path) -> Path | None:
         if not folder.name.startswith(("sub-", "ses-")):
             continue
         for pattern in ("anat/sub-*_desc-preproc_T1w.nii*", "ses-*/anat/sub-*_desc-preproc_T1w.nii*"):
-            paths = [
-                path
-                for path in folder.glob(pattern)
-                if parse_entities(path.name).get("space", "T1w") == "T1w"
-            ]
+            found = folder.glob(pattern)
+            paths = [path for path in found if parse_entities(path.name).get("space", "T1w") == "T1w"]
             if paths:
                 return paths[0] if len(paths) == 1 else None
     return None

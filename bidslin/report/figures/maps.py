@@ -51,21 +51,16 @@ class Maps:
         values = self.record.read(stat, self.geometry, contrast)
         return np.where(values != 0 if shown is None else shown, values, np.float32(np.nan))
 
-    @property
-    def on_template(self) -> bool:
-        """Whether the maps are in MNI space, so that the template can lie under them."""
-        return self.record["Entities"].get("space", "").startswith("MNI152")
-
     @cached_property
     def background(self) -> Anatomy:
         """What lies under a volume's maps: the template, the T1w image, the mean image, or else the mask."""
         geometry = self.geometry
         assert isinstance(geometry, Volume)
-        if self.on_template:
+        space = self.record["Entities"].get("space", "")
+        if space.startswith("MNI152"):
             return template()
         run = _first_run(self.record)
-        is_own_space = self.record.subject and self.record["Entities"].get("space") == "T1w"
-        if run and is_own_space and (anatomy := subject_anatomy(run["Images"])):
+        if run and self.record.subject and space == "T1w" and (anatomy := subject_anatomy(run["Images"])):
             return anatomy
         if run and geometry.order_of(read_header(run.maps()["mean"]).geometry) is not None:
             name = "the mean image" if self.record.subject else f"the mean image of sub-{run.subject}"

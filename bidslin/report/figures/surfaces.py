@@ -72,10 +72,9 @@ def _figure_with_subcortex(geometry: Structured, overlay: Overlay) -> Figure:
         return new_figure(_CORTEX_INCHES)
     values, opacity, outlined = np.full(grid.size, np.nan), np.zeros(grid.size), np.zeros(grid.size, bool)
     for structure in deep:
-        own = slice(structure.start, structure.start + len(structure.places))
-        values[structure.places] = overlay.values[own]
-        opacity[structure.places] = overlay.opacity[own]
-        outlined[structure.places] = overlay.outlined[own]
+        values[structure.places] = overlay.values[structure.span]
+        opacity[structure.places] = overlay.opacity[structure.span]
+        outlined[structure.places] = overlay.outlined[structure.span]
     slicer = Slicer(grid, template(), Overlay("Subcortex", values, overlay.scale, opacity, outlined))
     return figure_of(slicer.mosaic(1, 7), _CORTEX_INCHES)
 
@@ -93,11 +92,10 @@ def surface_figure(geometry: Structured, overlay: Overlay) -> Figure:
     cortex = [structure for structure in geometry.structures if not structure.grid]
     for number, structure in enumerate(cortex):
         mesh = geometry.mesh(structure)
-        own = slice(structure.start, structure.start + len(structure.places))
         on_mesh = np.full((len(mesh.points), 3), _CORTEX_GREY)
-        on_mesh[structure.places] = blended[own]
+        on_mesh[structure.places] = blended[structure.span]
         outlined = np.zeros(len(mesh.points), bool)
-        outlined[structure.places] = overlay.outlined[own]
+        outlined[structure.places] = overlay.outlined[structure.span]
         outside = -1 if structure.hemisphere == "L" else 1
         for view, (side, name) in enumerate(((outside, "lateral"), (-outside, "medial"))):
             left = 0.222 * (2 * number + view)

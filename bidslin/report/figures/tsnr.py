@@ -14,8 +14,8 @@ from bidslin.stats.tsnr import predict_snr
 
 def plot_snr(acquisition: Mapping[str, Any]) -> Figure:
     """SNR against the edge of an isotropic voxel. `acquisition` holds the arguments of `predict_snr`."""
-    given_edge = float(np.prod(np.resize(acquisition["voxel_size"], 3)) ** (1 / 3))
-    edges = np.geomspace(min(0.3, given_edge / 2), max(5, given_edge * 1.5), 80)
+    this_edge = float(np.prod(np.resize(acquisition["voxel_size"], 3)) ** (1 / 3))
+    edges = np.geomspace(min(0.3, this_edge / 2), max(5, this_edge * 1.5), 80)
     parts = [predict_snr(**{**acquisition, "voxel_size": edge}) for edge in edges]
     volumes, voxels = counted(acquisition["volumes"], "volume"), counted(acquisition["voxels"], "voxel")
     with rc_context(STYLE):
@@ -27,7 +27,7 @@ def plot_snr(acquisition: Mapping[str, Any]) -> Figure:
             edges, [part.physiological for part in parts], ":", color=GREY, label="physiological noise alone"
         )
         snr = predict_snr(**acquisition).snr
-        axes.plot(given_edge, snr, "o", color="black", label=f"this voxel: {snr:.1f}")
+        axes.plot(this_edge, snr, "o", color="black", label=f"this voxel: {snr:.1f}")
         axes.set(
             xlabel="voxel edge (mm)",
             ylabel="SNR",

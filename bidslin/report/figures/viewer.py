@@ -44,13 +44,13 @@ def _grid(data: View, anatomy: Anatomy) -> dict[str, Any]:
 
 
 def _layer(finding: Finding, geometry: Volume, with_effect: bool) -> dict[str, Any]:
-    evidence = finding.evidence
-    scale = evidence.scale
-    is_peak = View.of(geometry, np.arange(geometry.size) == evidence.peak).values
+    z_map = finding.evidence
+    scale = z_map.scale
+    is_peak = View.of(geometry, np.arange(geometry.size) == z_map.peak).values
     layer = {
         "title": finding.title,
         "peak": np.argwhere(is_peak)[0].tolist(),
-        "z": _packed(geometry, evidence.z),
+        "z": _packed(geometry, z_map.z),
         "scale": {
             "low": scale.low,
             "high": scale.high,
@@ -58,10 +58,10 @@ def _layer(finding: Finding, geometry: Volume, with_effect: bool) -> dict[str, A
             "colours": scale.colours(np.linspace(scale.low, scale.high, _COLOURS))[:, :3].tolist(),
         },
         "isNull": finding.is_null,
-        "fading": evidence.fading,
+        "fading": z_map.fading,
     }
-    if evidence.kept is not None:
-        layer["kept"] = {"bytes": _deflated(View.of(geometry, evidence.kept).values)}
+    if z_map.kept is not None:
+        layer["kept"] = {"bytes": _deflated(View.of(geometry, z_map.kept).values)}
     if with_effect and finding.effect_stat:
         layer["effect"] = _packed(geometry, finding.fit.read(finding.effect_stat, geometry, finding.name))
         layer["units"] = finding.effect_label

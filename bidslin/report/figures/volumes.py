@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D
 from PIL import Image
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import map_coordinates, maximum_filter
 
 from bidslin.images.volume import Volume
 from bidslin.report.blocks import DPI, WIDTH, Pixels, new_figure
@@ -25,7 +25,7 @@ from bidslin.report.figures.overlay import Overlay, Scale
 from bidslin.stats.blocks import Array
 
 # In inches.
-_LEFT, _ROOM, _GAP, _TALLEST, _TITLE, _LABELS = 0.1, 8.8, 0.12, 2.4, 0.3, 0.24
+_LEFT, _ROW_WIDTH, _GAP, _TALLEST, _TITLE, _LABELS = 0.1, 8.8, 0.12, 2.4, 0.3, 0.24
 _COLOUR_BAR, _NARROWEST = 1.0, 4.0
 _MOST_KEPT_PLANES = 60
 _SMALL: dict[str, Any] = {"fontsize": 8, "color": "#444", "va": "top"}
@@ -62,13 +62,7 @@ def _others(axis: int) -> list[int]:
 
 def _border(inside: Array, width: int) -> Array:
     """The pixels within `width` outside a region, so that a single voxel keeps its colour."""
-    grown = inside.copy()
-    for _ in range(width):
-        grown[1:] |= grown[:-1]
-        grown[:-1] |= grown[1:]
-        grown[:, 1:] |= grown[:, :-1]
-        grown[:, :-1] |= grown[:, 1:]
-    return grown & ~inside
+    return maximum_filter(inside, 2 * width + 1) & ~inside
 
 
 class Slicer:
@@ -85,7 +79,7 @@ class Slicer:
         """The pixels per mm at which planes across `axes` fill a row."""
         lengths = np.diff(frame).ravel() * self._data.sizes
         widths, heights = np.array([lengths[_others(axis)] for axis in axes]).T
-        return float(DPI * min((_ROOM - _GAP * len(axes)) / widths.sum(), _TALLEST / heights.max()))
+        return float(DPI * min((_ROW_WIDTH - _GAP * len(axes)) / widths.sum(), _TALLEST / heights.max()))
 
     def _size(self, frame: Array, axis: int, zoom: float) -> tuple[int, int]:
         width, height = (np.diff(frame).ravel() * self._data.sizes * zoom)[_others(axis)]
@@ -145,8 +139,8 @@ class Slicer:
 
     def through(self, element: int) -> Row:
         """Three slices that cross at an element of the geometry."""
-        stored = np.unravel_index(element, self._geometry.shape, order="F")
-        voxel = np.rint(np.linalg.solve(self._data.affine, self._geometry.affine @ [*stored, 1])[:3])
+        in_file = np.unravel_index(element, self._geometry.shape, order="F")
+        voxel = np.rint(np.linalg.solve(self._data.affine, self._geometry.affine @ [*in_file, 1])[:3])
         zoom = self._zoom(self._frame, range(3))
         tiles = [self._slice(axis, voxel, zoom) for axis in range(3)]
         return Row(tiles, f"{self._overlay.title}, through the peak", self._overlay.scale)
@@ -234,13 +228,13 @@ def _draw_tile(figure: Figure, tile: Tile, left: float, bottom: float, with_side
             figure.text(x, bottom - 0.04, letter, ha=side, transform=inches, **_SMALL)
 
 
-def figure_of(rows: Sequence[Row], room_above: float = 0.0) -> Figure:
-    """Rows one below the other, under `room_above` inches that stay free."""
+def figure_of(rows: Sequence[Row], top_margin: float = 0.0) -> Figure:
+    """Rows one below the other, under a `top_margin` of so many inches."""
     drawn = [max(row.height, 0.9) for row in rows]
-    height = room_above + sum(drawn) + sum(_LABELS + _TITLE * bool(row.title) for row in rows)
+    height = top_margin + sum(drawn) + sum(_LABELS + _TITLE * bool(row.title) for row in rows)
     widest = max(sum(tile.image.width / DPI + _GAP for tile in row.tiles) for row in rows)
-    figure = new_figure(height, WIDTH if room_above else max(_LEFT + widest + _COLOUR_BAR, _NARROWEST))
-    top = height - room_above
+    figure = new_figure(height, WIDTH if top_margin else max(_LEFT + widest + _COLOUR_BAR, _NARROWEST))
+    top = height - top_margin
     for row, row_height in zip(rows, drawn):
         if row.title:
             top -= _TITLE

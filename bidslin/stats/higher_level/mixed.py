@@ -151,11 +151,7 @@ class Combiner:
         maps = self._inputs.over_blocks(
             lambda span: self._contrasts(span, tests), self._basis.rank, self._threads
         )
-        estimates = {
-            name: Estimate.from_maps(maps, name, len(rows) if is_f else None)
-            for name, (rows, is_f) in tests.items()
-        }
-        between, prior_dof, dispersion = self._between, None, None
+        between, moderation = self._between, None
         if self._is_moderating:
             assert between is not None and space is not None
             moderation = moderate(
@@ -166,14 +162,16 @@ class Combiner:
                 space=space,
                 resolution=max(between.smoothness, between.spacing),
             )
-            estimates = {name: _moderated(estimate, moderation) for name, estimate in estimates.items()}
-            prior_dof, dispersion = moderation.prior_dof, moderation.dispersion
-        estimates = {name: with_one_dof(estimate) for name, estimate in estimates.items()}
+        estimates = {}
+        for name, (rows, is_f) in tests.items():
+            estimate = Estimate.from_maps(maps, name, len(rows) if is_f else None)
+            estimates[name] = with_one_dof(_moderated(estimate, moderation) if moderation else estimate)
         if between is None:
             return Combination(estimates, maps["count"], self._method)
-        return Combination(
-            estimates, maps["count"], self._method, between.values, between.smoothness, prior_dof, dispersion
-        )
+        result = Combination(estimates, maps["count"], self._method, between.values, between.smoothness)
+        if moderation is None:
+            return result
+        return replace(result, prior_dof=moderation.prior_dof, dispersion=moderation.dispersion)
 
 
 def _moderated(estimate: Estimate, moderation: Moderation) -> Estimate:

@@ -9,7 +9,7 @@ from statsmodels.stats.outliers_influence import variance_inflation_factor
 from statsmodels.tsa.arima_process import arma_acovf
 from support import assert_close, dense_gls
 
-from bidslin.analyses.betaseries.estimators import separate_trials
+from bidslin.analyses.betaseries.fitting import separate_trials
 from bidslin.errors import InputError
 from bidslin.images.volume import Volume
 from bidslin.simulate.signals import fmri_noise

@@ -12,9 +12,9 @@ from support import assert_close
 
 from bidslin.images.volume import Volume
 from bidslin.stats import combine_effects, t_to_z
+from bidslin.stats.higher_level.between import between_variance
 from bidslin.stats.higher_level.inputs import Inputs
 from bidslin.stats.higher_level.mixed import Combiner
-from bidslin.stats.higher_level.reml import between_variance
 from bidslin.stats.higher_level.wls import Patterns
 from bidslin.stats.space import data_fwhm
 
