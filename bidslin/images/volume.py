@@ -76,16 +76,17 @@ class Volume(Geometry):
         """The voxel indices (3, n) of elements."""
         return np.array(np.unravel_index(elements, self.shape, order="F"))
 
-    def coordinates(self, elements: Array) -> Array:
-        """The world positions (3, n) of elements."""
+    def coordinates(self, elements: Array | None = None) -> Array:
+        """The world positions (3, n) of elements, or of all."""
+        elements = np.arange(self.size) if elements is None else elements
         return self.affine[:3, :3] @ self.voxels(elements) + self.affine[:3, 3:]
 
-    def nearest(self, coordinates: Array) -> Array:
-        """The element at each world position (3, n), or -1 outside the grid."""
+    def values_at(self, values: Array, coordinates: Array) -> Array:
+        """An image (elements,) at the voxel nearest to each world position (3, n); 0 outside the grid."""
         inverse = np.linalg.inv(self.affine)
         voxels = np.rint(inverse[:3, :3] @ coordinates + inverse[:3, 3:]).astype(int)
         inside = ((voxels >= 0) & (voxels < np.array(self.shape)[:, None])).all(axis=0)
-        return np.where(inside, np.ravel_multi_index(tuple(voxels), self.shape, mode="clip", order="F"), -1)
+        return values[np.ravel_multi_index(tuple(voxels), self.shape, mode="clip", order="F")] * inside
 
     def _box(self) -> Array:
         """The mask within its bounding box, indexed (z, y, x)."""

@@ -5,9 +5,12 @@ where that point lies in the moving one.
 """
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from bidslin.images.brain_mask import bright
+from bidslin.images.volume import FWHM_PER_SD
 from bidslin.realign.resampling import Spline, depth, moved
 from bidslin.stats.blocks import Array
 
@@ -28,26 +31,21 @@ def rigid_matrix(parameters: Array, centre: Array) -> Array:
     return matrix
 
 
+def rigid_matrix_of_arcs(parameters: Array, centre: Array) -> Array:
+    """As `rigid_matrix`, with all parameters in mm: the rotations are arcs on the head."""
+    return rigid_matrix(np.concatenate([parameters[:3], parameters[3:] / HEAD_RADIUS]), centre)
+
+
 def rigid_parameters(matrix: Array, centre: Array) -> Array:
     """The inverse of `rigid_matrix`."""
     shifts = matrix[:3, :3] @ centre + matrix[:3, 3] - centre
     return np.concatenate([shifts, Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")])
 
 
-def voxel_sizes(affine: Array) -> Array:
-    """The lengths of a voxel's three edges."""
-    return np.linalg.norm(affine[:3, :3], axis=0)
-
-
 def blurred(volume: Array, affine: Array, fwhm: float) -> Array:
     """Smooth a volume with a Gaussian of `fwhm` mm."""
-    sigma = fwhm / np.sqrt(8 * np.log(2)) / voxel_sizes(affine)
+    sigma = fwhm / FWHM_PER_SD / voxel_sizes(affine)
     return ndimage.gaussian_filter(volume, sigma, output=np.float32, mode="nearest", truncate=3)
-
-
-def bright(volume: Array) -> Array:
-    """Which voxels stand out from the background."""
-    return volume > 0.2 * np.quantile(volume[volume > 0], 0.98)
 
 
 def head_centre(volume: Array, affine: Array) -> Array:
@@ -119,8 +117,7 @@ class Target:
             spread = max(1.4826 * np.median(np.abs(residuals[used])), 1e-3 * np.sqrt(fixed_variance))
             weighted = self._design.T * (weights / (1 + (residuals / (4 * spread)) ** 2))
             step = np.linalg.lstsq(weighted @ self._design, weighted @ residuals, rcond=1e-10)[0][:6]
-            change = rigid_matrix(np.concatenate([step[:3], step[3:] / HEAD_RADIUS]), self._centre)
-            transform = transform @ np.linalg.inv(change)
+            transform = transform @ np.linalg.inv(rigid_matrix_of_arcs(step, self._centre))
             if np.abs(step).max() < _SETTLED:
                 break
         return transform, float(covariance / np.sqrt(fixed_variance * variance))

@@ -3,11 +3,11 @@
 Measuring a response is linear in the data, so it is built once as a matrix, for real and null series alike.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, sparse, special
+from scipy import fft, linalg, sparse, special
 
 from bidslin.errors import InputError
 from bidslin.stats.basis import Basis
@@ -16,6 +16,9 @@ from bidslin.stats.interpolation import lanczos, sampler
 
 # How long a response outlasts its stimulus.
 _TAIL_SECONDS = 26.0
+# The paper's false positive rate for the r squared of the main experiment.
+RESPONDING_ALPHA = 0.001
+_FEWEST_DOF = 5
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,25 @@ def detrend(series: Array) -> Array:
     return Basis(np.vander(np.arange(len(series)), 2)).residual(series)
 
 
+def run_trends(lengths: Iterable[int]) -> Array:
+    """A linear trend and a constant for each of some joined runs, as columns (time, 2 * runs)."""
+    return linalg.block_diag(*[np.vander(np.linspace(-1, 1, length), 2) for length in lengths])
+
+
+def cosine_frequencies(length: int, spacing: float) -> Array:
+    """The frequency, in Hz, of each cosine coefficient of a series."""
+    return np.arange(length) / (2 * length * spacing)
+
+
+def r_square(model: Basis, series: Array) -> Array:
+    """The share of the sum of squares of `series` (observations, voxels) that a model explains."""
+    explained = ((model.vectors.T @ series) ** 2).sum(axis=0)
+    return explained / np.maximum((series**2).sum(axis=0), 1e-300)
+
+
 def band_coordinates(length: int, spacing: float, low: float, high: float) -> Array:
     """Rows that detrend a series, and give its orthonormal cosine coefficients within the band."""
-    frequencies = np.arange(length) / (2 * length * spacing)
+    frequencies = cosine_frequencies(length, spacing)
     kept = np.flatnonzero((frequencies >= low) & (frequencies <= high))
     return detrend(fft.idct(np.eye(length)[:, kept], axis=0, norm="ortho")).T
 
@@ -53,7 +72,7 @@ def band_coordinates(length: int, spacing: float, low: float, high: float) -> Ar
 def _after_filter(weights: Array, spacing: float, low_pass: float) -> Array:
     """Weights on a detrended, low-passed series, as weights on the series itself."""
     coefficients = fft.dct(weights.T, axis=0, norm="ortho")
-    coefficients[np.arange(len(coefficients)) / (2 * len(coefficients) * spacing) > low_pass] = 0
+    coefficients[cosine_frequencies(len(coefficients), spacing) > low_pass] = 0
     return detrend(fft.idct(coefficients, axis=0, norm="ortho")).T
 
 
@@ -91,9 +110,8 @@ def _averaging(runs: Sequence[RunTrials], n_conditions: int, lags: Array, baseli
             whole_trial = np.arange(0, period - 1e-6, spacing) if np.isfinite(period) else lags
             means.append(mean_over_trials(condition, whole_trial).mean(axis=0, keepdims=True))
         return weights - np.array(means)
-    before = np.array(
-        [mean_over_trials(condition, np.array([-spacing])) for condition in range(n_conditions)]
-    )
+    volume_before = np.array([-spacing])
+    before = np.array([mean_over_trials(condition, volume_before) for condition in range(n_conditions)])
     if baseline == "each":
         return weights - before
     return weights - before.mean(axis=0)
@@ -108,17 +126,42 @@ def fir_columns(runs: Sequence[RunTrials], condition: int, n_lags: int) -> Array
     return np.vstack(parts)
 
 
+class TaskModel:
+    """An FIR model of the main experiment's detrended, low-passed runs."""
+
+    def __init__(self, runs: Sequence[RunTrials], n_conditions: int, n_lags: int, low_pass: float) -> None:
+        self._runs = runs
+        self._low_pass = low_pass
+        columns = [fir_columns(runs, condition, n_lags) for condition in range(n_conditions)]
+        self._basis = Basis(self._filtered(np.hstack(columns)))
+        # Otherwise the model fits the runs whatever they contain.
+        self.is_testable = self._basis.dof >= _FEWEST_DOF
+
+    def _filtered(self, joined: Array) -> Array:
+        """Each detrended run's cosine coefficients up to the low-pass, as (coefficients, series)."""
+        starts = np.cumsum([len(run.times) for run in self._runs])[:-1]
+        parts = []
+        for run, series in zip(self._runs, np.split(joined, starts)):
+            frequencies = cosine_frequencies(len(series), run.spacing)
+            coefficients = fft.dct(detrend(series), axis=0, norm="ortho")
+            parts.append(coefficients[(frequencies > 0) & (frequencies <= self._low_pass)])
+        return np.vstack(parts)
+
+    def r_square(self, joined: Array) -> Array:
+        """The share of variance that the model explains in joined runs (time, voxels)."""
+        return r_square(self._basis, self._filtered(joined))
+
+
 def _deconvolving(runs: Sequence[RunTrials], durations: Array, n_lags: int) -> Array:
     """Weights (conditions, lags, time) that estimate overlapping responses by an FIR model."""
     spacing = runs[0].spacing
     lengths = [len(run.times) for run in runs]
     reach = [max(n_lags, int(np.ceil((duration + _TAIL_SECONDS) / spacing))) for duration in durations]
     columns = [fir_columns(runs, condition, count) for condition, count in enumerate(reach)]
-    trends = sparse.block_diag([np.vander(np.linspace(-1, 1, length), 2) for length in lengths]).toarray()
     spikes = []
     for run, start in zip(runs, np.cumsum([0, *lengths])):
         spikes += [np.arange(sum(lengths))[:, None] == start + volume for volume in run.damaged]
-    design = np.hstack([*columns, trends, *spikes])
+    design = np.hstack([*columns, run_trends(lengths), *spikes])
     first_columns = np.cumsum([0, *reach[:-1]])
     kept_columns = np.concatenate([first + np.arange(n_lags) for first in first_columns])
     wanted = np.eye(design.shape[1])[kept_columns]

@@ -140,45 +140,38 @@ class Combiner:
 
         Mixed effects smooth the ratio of between to within variance by `fwhm`, given a space.
         """
+        vectors = self._basis.vectors
         tests = {}
         for name, weights in contrasts.items():
             tests[name] = (self._basis.express_test(weights), np.ndim(weights) == 2)
         if self._method == "mixed":
             self._between = estimate_between(
-                self._inputs,
-                self._basis.vectors,
-                space,
-                fwhm,
-                cautious=self._moderated,
-                threads=self._threads,
+                self._inputs, vectors, space, fwhm, cautious=self._moderated, threads=self._threads
             )
         maps = self._inputs.over_blocks(
             lambda span: self._contrasts(span, tests), self._basis.rank, self._threads
         )
-        estimates = {
-            name: Estimate.from_maps(maps, name, len(rows) if is_f else None)
-            for name, (rows, is_f) in tests.items()
-        }
-        combination = Combination(estimates, maps["count"], self._method)
-        if self._between is not None:
-            combination = replace(
-                combination, between_variance=self._between.values, smoothness=self._between.smoothness
-            )
-        if self._is_moderating and self._between is not None and space is not None:
+        between, moderation = self._between, None
+        if self._is_moderating:
+            assert between is not None and space is not None
             moderation = moderate(
                 maps["scale"],
                 maps["inflation"],
                 maps["residual_dof"],
                 maps["smoothed_dof"],
                 space=space,
-                resolution=max(self._between.smoothness, self._between.spacing),
+                resolution=max(between.smoothness, between.spacing),
             )
-            estimates = {name: _moderated(estimate, moderation) for name, estimate in estimates.items()}
-            combination = replace(
-                combination, prior_dof=moderation.prior_dof, dispersion=moderation.dispersion
-            )
-        estimates = {name: with_one_dof(estimate) for name, estimate in estimates.items()}
-        return replace(combination, estimates=estimates)
+        estimates = {}
+        for name, (rows, is_f) in tests.items():
+            estimate = Estimate.from_maps(maps, name, len(rows) if is_f else None)
+            estimates[name] = with_one_dof(_moderated(estimate, moderation) if moderation else estimate)
+        if between is None:
+            return Combination(estimates, maps["count"], self._method)
+        result = Combination(estimates, maps["count"], self._method, between.values, between.smoothness)
+        if moderation is None:
+            return result
+        return replace(result, prior_dof=moderation.prior_dof, dispersion=moderation.dispersion)
 
 
 def _moderated(estimate: Estimate, moderation: Moderation) -> Estimate:
@@ -201,7 +194,7 @@ def combine_effects(
     sandwich: bool = False,
     threads: int = 1,
 ) -> Combination:
-    """Combine the estimates of runs or subjects.
+    """Combine the estimates of runs or subjects (Worsley et al. 2002).
 
     Parameters
     ----------
@@ -209,14 +202,32 @@ def combine_effects(
         An input is left out wherever its variance is 0 or not finite.
     dof : float or array, shape (inputs,)
         The degrees of freedom of the variances.
-    design : array, shape (inputs, columns)
-        A column of ones by default, with one contrast named "mean".
-    contrasts : mapping of name to weights
-        A vector makes a t contrast, a matrix an F contrast.
+    design : array, shape (inputs, columns), optional
+        A column of ones by default.
+    contrasts : mapping of name to weights, optional
+        A vector makes a t contrast, a matrix an F contrast. By default there is one, named "mean".
     method : {"mixed", "fixed", "ols"}
         Mixed effects here are plain REML, with no spatial smoothing.
     sandwich : bool
         Use the HC3 sandwich covariance.
+    threads : int
+        The results do not depend on it.
+
+    Returns
+    -------
+    Combination
+        With `estimates` by contrast as `fit_glm` gives them, the `count` of inputs at each feature, the
+        `method` that was used, and for mixed effects the `between_variance`.
+
+    Examples
+    --------
+    Fixed effects weight each run by its precision.
+
+    >>> from bidslin.stats import combine_effects
+    >>> combined = combine_effects([[1.0], [4.0]], [[1.0], [2.0]], dof=100, method="fixed")
+    >>> mean = combined.estimates["mean"]
+    >>> print(mean.effect.round(3), mean.variance.round(3), mean.dof)
+    [2.] [0.667] 200.0
     """
     effects, variances = np.asarray(effects), np.asarray(variances)
     if method not in METHODS:

@@ -23,8 +23,8 @@ def _rows_to_multiply(
     grid = dict(zip(axes, np.indices([sizes[name] for name in axes])))
     shape = tuple(sizes[name] for name in result)
     left_rows, right_rows = (
-        np.ravel_multi_index([grid[name] for name in own], own_shape).reshape(math.prod(shape), -1)
-        for own, own_shape in zip(names, (left, right))
+        np.ravel_multi_index([grid[name] for name in operand], lengths).reshape(math.prod(shape), -1)
+        for operand, lengths in zip(names, (left, right))
     )
     return left_rows, right_rows, shape
 
@@ -36,7 +36,7 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
     n_features = sizes.pop("v")
     if math.prod(sizes.values()) < _FEWEST_PRODUCTS or n_features < 32:
         return np.einsum(subscripts, left, right)
-    from bidslin.stats.contraction_kernel import sum_products
+    from bidslin.stats.higher_level.contraction_kernel import sum_products
 
     left_rows, right_rows, shape = _rows_to_multiply(subscripts, left.shape[:-1], right.shape[:-1])
     left, right = (np.ascontiguousarray(values, float).reshape(-1, n_features) for values in (left, right))
