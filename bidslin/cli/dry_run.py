@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from bidslin.cli.compact import compact_names, subjects_in
 from bidslin.dataset.entities import stem
+from bidslin.dataset.runs.timing import Timing
 from bidslin.derivatives.reruns.changes import describe_changes
 from bidslin.derivatives.reruns.freshness import audit
 from bidslin.design.matrix import as_sum
@@ -64,14 +65,14 @@ def _timing(runs: Sequence[RunFacts]) -> str:
     timing = runs[0].timing
     source = timing.source
     if any(run.timing.source != source for run in runs):
-        source = _without_file(source)
+        source = _kind_of_source(timing)
     volumes = _span([len(run.timing.starts) for run in runs], "volume")
     return f"{volumes}, TR {timing.repetition_time:g} s, start time {timing.start_time:g} s ({source})"
 
 
-def _without_file(source: str) -> str:
-    """Where a start time comes from, without the name of the run's own sidecar."""
-    return re.sub(r" in .*\.json", " in each run's sidecar", source)
+def _kind_of_source(timing: Timing) -> str:
+    """Where a start time comes from, without the name of the run's sidecar."""
+    return "StartTime in each run's sidecar" if timing.is_in_sidecar else timing.source
 
 
 def _runs(runs: Sequence[RunFacts], everything: bool) -> Iterator[str]:
@@ -85,7 +86,7 @@ def _runs(runs: Sequence[RunFacts], everything: bool) -> Iterator[str]:
     for run in runs:
         timing = run.timing
         length = len(timing.starts) if has_few_lengths else None
-        key = (length, f"{timing.repetition_time:g} {timing.start_time:g}", _without_file(timing.source))
+        key = (length, f"{timing.repetition_time:g} {timing.start_time:g}", _kind_of_source(timing))
         alike.setdefault(key, []).append(run)
     for members in alike.values():
         yield f"  {counted(len(members), 'run')}: {_timing(members)}"

@@ -102,6 +102,17 @@ class Record:
         topics = self.content.get("NoteTopics", ())
         return [Note(*fields, *topic) for fields, topic in zip(self["Notes"], topics)]
 
+    def has_names_of(self, task: Task) -> bool:
+        """Whether its sidecars call things, such as a reference level, by the names that they have now."""
+        for contrast, fields in task.sidecar_names().items():
+            sidecar = {
+                **self["Facts"].get("Estimator", {}),
+                **self["Outputs"].get(contrast, {}).get("Metadata", {}),
+            }
+            if any(sidecar.get(field, name) != name for field, name in fields.items()):
+                return False
+        return True
+
     def is_intact(self) -> bool:
         """Whether all its files are as written. They are read only if something has touched them since."""
         if not self["Complete"]:
@@ -122,11 +133,12 @@ class Record:
             return checksums == self.content.get("Checksums", checksums)
         return False
 
-    def note_state(self) -> None:
-        """Remember that the files are intact as they lie now, so that they need not be read again."""
-        state = file_state(*self.files)
-        if state != self.content.get("State"):
-            save_record(replace(self, content={**self.content, "State": state}))
+    def renew(self, facts: Mapping[str, Any]) -> None:
+        """Save these facts as they are now, and that the files are intact and need not be read again."""
+        facts = self["Facts"] | json.loads(json_text(facts))
+        content = {**self.content, "State": file_state(*self.files), "Facts": facts}
+        if content != self.content:
+            save_record(replace(self, content=content))
 
     def forget_state(self) -> None:
         """Have the next check read the files again."""

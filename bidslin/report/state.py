@@ -8,13 +8,13 @@ from bidslin import __version__
 from bidslin.derivatives.figures import figure_folder
 from bidslin.derivatives.folder import read_notes
 from bidslin.derivatives.ownership import report_head, report_path
-from bidslin.derivatives.records import read_records
+from bidslin.report.methods import lineage
 
 
 def fingerprint(out_dir: Path, scope: str) -> str:
     """A hash of all that a scope's report is made from: the version, the records and the notes."""
-    records = read_records(out_dir, scope)
-    held: list[object] = [(record["Key"], record["Fingerprint"], record["Complete"]) for record in records]
+    records = lineage(out_dir, scope)
+    held: list[object] = [(record["Key"], record["Fingerprint"], record["Facts"]) for record in records]
     held += [record["Key"] for record in records if record.is_minimal]
     return hashlib.sha256(repr((__version__, held, read_notes(out_dir, scope))).encode()).hexdigest()[:32]
 

@@ -9,7 +9,7 @@ from bidslin.derivatives import folder, names
 from bidslin.derivatives.atomic import write_text
 from bidslin.derivatives.figures import restore_figures
 from bidslin.derivatives.ownership import report_head, report_path
-from bidslin.derivatives.records import Record, read_records
+from bidslin.derivatives.records import Record, load_record, read_records
 from bidslin.derivatives.reruns import freshness
 from bidslin.derivatives.reruns.changes import describe_changes, size_in_words
 from bidslin.derivatives.reruns.collisions import make_room
@@ -84,10 +84,13 @@ def _prepare(settings: Settings, plan: Plan, audit: Audit, archive: Archive) -> 
     folder.describe(out_dir)
     _supersede(out_dir, audit.leaving, archive)
     _bring_back(out_dir, audit.returning, archive)
-    planned = {task.key for task in plan.tasks}
+    planned = {task.key: task for task in plan.tasks}
     tidy_folders(out_dir, [record for record in audit.leaving if record["Key"] not in planned])
     for record in audit.current:
-        record.note_state()
+        record.renew(planned[record["Key"]].facts())
+    for returned in audit.returning:
+        if restored := load_record(out_dir, returned["Key"]):
+            restored.renew(planned[returned["Key"]].facts())
     for call in plan.calls:
         folder.save_call(out_dir, call)
     for file_state, checksum in plan.checksums.items():
@@ -179,5 +182,7 @@ def record_notes(settings: Settings, plan: Plan, failures: Sequence[tuple[str, N
         notes += [note for name, note in (*fitted, *failures) if name == model]
         scopes = list(plan.scopes)
         scopes += [scope_of(note.subject) for note in notes if note.subject]
-        folder.write_logs(settings, model, options.get(model, {}), list(dict.fromkeys(scopes)), notes)
+        folder.write_logs(
+            settings, model, options.get(model, {}), list(dict.fromkeys(scopes)), notes, plan.tasks
+        )
     return [note for _, note in fitted]

@@ -193,6 +193,17 @@ class Task:
         """All that another task's `needs` may name of it."""
         return {"": self.fingerprint}
 
+    def sidecar_names(self) -> Mapping[str, Mapping[str, str]]:
+        """By contrast, the sidecar fields that hold names which are no part of the fingerprint.
+
+        A result that has other names there is made again.
+        """
+        return {}
+
+    def facts(self) -> Mapping[str, Any]:
+        """What the plan gives its record, and no other file. It is renewed without refitting."""
+        return {}
+
     def summary(self) -> list[str]:
         """Lines for `--dry-run` on what it does."""
         return []
@@ -300,8 +311,8 @@ class RunFit(SeriesTask, Fit):
     aggregate: str = "none"
     residuals: bool = False
     together: tuple[str, ...] = ()
-    # The response, filter and confounds in words, for the methods text.
-    described: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    # What the design and the data were made of, for the methods text.
+    design_facts: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     @property
     def result_geometry(self) -> Geometry:
@@ -309,6 +320,13 @@ class RunFit(SeriesTask, Fit):
 
     def effects(self) -> list[Effect]:
         return self._effects(self.n_features, self.scaling != "none", self.together)
+
+    def facts(self) -> Mapping[str, Any]:
+        return self.design_facts
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A work folder of version 0.1.0 has `design_facts` under another name."""
+        self.__dict__.update({"design_facts": state.pop("described", {})} | state)
 
     def summary(self) -> list[str]:
         noise = f"AR({self.noise_order})" if self.noise_order else "OLS"
@@ -426,6 +444,10 @@ class GroupFit(Fit):
             is_from_maps=all(effect.is_from_maps for effect in self.inputs),
         )
 
+    def sidecar_names(self) -> Mapping[str, Mapping[str, str]]:
+        unit = {"RandomIntercept": self.repeated_in}
+        return {contrast.name: {"Description": contrast.description, **unit} for contrast in self.contrasts}
+
     def summary(self) -> list[str]:
         lines = [f"{self.method} effects over {counted(len(self.inputs), 'input')}"]
         if self.repeated_in:
@@ -489,6 +511,12 @@ class Inference(Task):
             yield self.fit.key, name, Detail.TESTS
         if isinstance(self.fit, GroupFit) and (self.permutations or self.search_mask):
             yield from self.fit.input_readings(Detail.EFFECTS)
+
+    def sidecar_names(self) -> Mapping[str, Mapping[str, str]]:
+        search = self.search_mask.describe() if self.search_mask else ""
+        return dict.fromkeys(
+            self.contrast_names, {"SearchMask": search, "ExchangeabilityBlocks": self.block_name}
+        )
 
     def summary(self) -> list[str]:
         parts = [f"{self.correction} at {self.alpha:g}"]

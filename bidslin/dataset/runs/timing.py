@@ -1,7 +1,7 @@
 """When each volume of a run was acquired."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -39,6 +39,7 @@ class Timing:
     starts: Array
     start_time: float = 0.0
     source: str = "not stated"
+    is_in_sidecar: bool = field(default=False, compare=False)
 
     @property
     def times(self) -> Array:
@@ -213,4 +214,5 @@ def read_timing(metadata: Metadata, header: Recording, start_time: float | None,
     slice_times(metadata, repetition_time, notes)
     if start_time is not None:
         return Timing(repetition_time, starts, start_time, "--start-time")
-    return Timing(repetition_time, starts, *_start_time(metadata, repetition_time, notes))
+    start_time, source = _start_time(metadata, repetition_time, notes)
+    return Timing(repetition_time, starts, start_time, source, number(metadata, "StartTime") is not None)

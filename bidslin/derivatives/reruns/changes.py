@@ -55,7 +55,9 @@ def _reasons(plan: Plan, audit: Audit) -> list[str]:
     for record in audit.leaving:
         task = tasks.get(record["Key"])
         if task and task.fingerprint == record["Fingerprint"]:
-            if not (record.is_minimal and record.is_intact()):
+            if not record.has_names_of(task):
+                reasons.append("a level, a column or a mask that they name has been renamed")
+            elif not (record.is_minimal and record.is_intact()):
                 reasons.append("files were damaged, edited or missing")
             elif task.minimal:
                 reasons.append("--outputs minimal did not keep maps that are now needed")

@@ -50,7 +50,7 @@ def is_current(record: Record | None, task: Task) -> bool:
     """Whether the record is of this very task, and has the maps that it keeps, undamaged."""
     if record is None or record["Fingerprint"] != task.fingerprint:
         return False
-    return holds_enough(record, task) and record.is_intact()
+    return holds_enough(record, task) and record.is_intact() and record.has_names_of(task)
 
 
 def is_done(out_dir: Path, task: Task) -> bool:

@@ -147,7 +147,13 @@ def find_superseded(out_dir: Path, tasks: Sequence[Task]) -> dict[str, Record]:
                 continue
             record = load_record(held.parents[2], task.key, ending=STALE)
             is_same = record is not None and record["Fingerprint"] == task.fingerprint
-            if record and is_same and holds_enough(record, task) and record.is_intact():
+            if (
+                record
+                and is_same
+                and record.is_intact()
+                and holds_enough(record, task)
+                and record.has_names_of(task)
+            ):
                 records[task.key] = record
     return records
 
@@ -161,7 +167,7 @@ def restore(out_dir: Path, kept: Record) -> None:
     # Unlinking changes the files' state, so the record is saved once more after it.
     save_record(record)
     remove(kept)
-    record.note_state()
+    record.renew({})
     _remove_empty_folders([*kept.files, kept.path], kept.out_dir)
 
 

@@ -41,35 +41,35 @@ def _describe_events(variable: Variable) -> dict[str, Any]:
     events = known.subset(known.values != 0)
     if not len(events.values):
         return {}
-    described: dict[str, Any] = {
+    facts: dict[str, Any] = {
         "Count": len(events.values),
         "Durations": [float(events.durations.min()), float(events.durations.max())],
     }
     if len(set(events.values)) > 1:
         spread = known.values.std()
         if abs(known.values.mean()) > 1e-9 * spread:
-            described["Modulation"] = "not centred"
+            facts["Modulation"] = "not centred"
         elif np.isclose([spread, known.values.std(ddof=1)], 1, rtol=1e-9).any():
-            described["Modulation"] = "standardised over its events within each run"
+            facts["Modulation"] = "standardised over its events within each run"
         else:
-            described["Modulation"] = "centred on the mean of its events within each run"
-    return described
+            facts["Modulation"] = "centred on the mean of its events within each run"
+    return facts
 
 
 def _events(designer: RunDesigner, design: Design) -> dict[str, dict[str, Any]]:
     """Describe each variable of one run that was convolved for the design."""
     variables = designer.variables
-    described = {}
+    facts_of = {}
     for name, columns in variables.bases.items():
         if name in designer.convolved:
-            described[name] = _describe_events(variables.with_impulses(designer.convolved[name]))
+            facts_of[name] = _describe_events(variables.with_impulses(designer.convolved[name]))
         elif name in variables.before_convolution and any(column in design.columns for column in columns):
-            described[name] = _describe_events(variables.before_convolution[name])
+            facts_of[name] = _describe_events(variables.before_convolution[name])
     # An analysis that builds its own regressors takes the trials as they are.
     if variables.responses and not variables.bases and variables.get("trial_type") is not None:
         for name, indicator in variables.as_numbers(["trial_type"]).items():
-            described[name] = _describe_events(variables.with_impulses(indicator))
-    return {name: facts for name, facts in described.items() if facts}
+            facts_of[name] = _describe_events(variables.with_impulses(indicator))
+    return {name: facts for name, facts in facts_of.items() if facts}
 
 
 def _response_parameters(designer: RunDesigner, response: str) -> dict[str, Any]:

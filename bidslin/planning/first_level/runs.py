@@ -310,15 +310,15 @@ class RunPlanner:
             order = noise_order(noise_model, spacing, dof, min(lengths))
         except InputError as error:
             raise InputError(f"{self.context.place()}: {error}") from None
-        described = describe_design([opened.designer for opened in group.runs], design)
-        described |= self._describe_sources(group, fields)
+        facts = describe_design([opened.designer for opened in group.runs], design)
+        facts |= self._describe_sources(group, fields)
         return fields | {
             "noise_order": order,
             "noise_model": noise_model,
             "scaling": self.own.Scaling,
             "residuals": self.own.Residuals,
             "design": design,
-            "described": described,
+            "design_facts": facts,
         }
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bidslin.corrections import correction_named
 from bidslin.dataset.entities import label, parse
 from bidslin.dataset.runs.listed import result_entities
 from bidslin.dataset.tables.reader import read_table
@@ -20,7 +21,6 @@ from bidslin.notes import Note, Notes
 from bidslin.planning.higher_level.dependence import Dependence, well_supported
 from bidslin.planning.inference import inference_task
 from bidslin.settings import OPTIONS
-from bidslin.settings.rules import PERMUTED
 from bidslin.stats.blocks import Array
 from bidslin.stats.first_level.noise_order import noise_order
 from bidslin.tasks.plan import GroupFit, Inference, RunFit, Task
@@ -172,11 +172,11 @@ def with_design(task: RunFit | GroupFit, path: Path | None, expressions: Mapping
     repetition_time = task.runs[0].timing.repetition_time
     shortest = min(len(run.timing.starts) for run in task.runs)
     order = noise_order(task.noise_model, repetition_time, design.basis.dof, shortest)
-    described = task.described
+    facts = task.design_facts
     if path:
         # What the planned design was made of no longer describes this one.
-        described = {**described, "Responses": [], "HighPassHz": None, "LowPassHz": None}
-    return replace(task, design=design, contrasts=contrasts, noise_order=order, described=described).sealed()
+        facts = {**facts, "Responses": [], "HighPassHz": None, "LowPassHz": None}
+    return replace(task, design=design, contrasts=contrasts, noise_order=order, design_facts=facts).sealed()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -233,13 +233,15 @@ def told_apart(tasks: Sequence[ExternalMaps]) -> list[ExternalMaps]:
     return distinct
 
 
-def inference_on(fit: Any, options: Mapping[str, Any]) -> Inference:
-    """The inference on a fit's contrasts. `options` are named like their flags."""
-    values = {name: OPTIONS[name].checked(name, value) for name, value in options.items()}
-    correction = values["correction"]
-    if correction not in PERMUTED and values.keys() & {"n_permutations", "seed"}:
-        raise InputError(f"n_permutations and seed have no effect on correction '{correction}'. Drop them.")
-    if correction != "cluster" and "cluster_threshold" in values:
-        raise InputError(f"cluster_threshold has no effect on correction '{correction}'. Drop it.")
-    own = OwnOptions(**{OPTIONS[name].key: value for name, value in values.items()})
-    return inference_task(fit, own, "the maps")
+def inference_on(fit: Any, inputs: Mapping[str, Any]) -> Inference:
+    """The inference on a fit's contrasts. `inputs` are named like their flags."""
+    values = {name: OPTIONS[name].checked(name, value) for name, value in inputs.items()}
+    correction = correction_named(values["correction"])
+    if not correction.permutes and values.keys() & {"n_permutations", "seed"}:
+        raise InputError(
+            f"n_permutations and seed have no effect on correction '{correction.name}'. Drop them."
+        )
+    if not correction.forms_clusters and "cluster_threshold" in values:
+        raise InputError(f"cluster_threshold has no effect on correction '{correction.name}'. Drop it.")
+    options = OwnOptions(**{OPTIONS[name].key: value for name, value in values.items()})
+    return inference_task(fit, options, "the maps")

@@ -156,7 +156,7 @@ def _facts(fitted: Fitted) -> dict[str, Any]:
     if task.atlas:
         estimator["Aggregate"] = task.aggregate
     return {
-        **task.described,
+        **task.facts(),
         "Estimator": estimator,
         "EffectUnits": _UNITS[task.scaling],
         "Runs": [run.name for run in task.runs],
