@@ -21,7 +21,8 @@ from bidslin.report.state import is_current
 from bidslin.scopes import GROUP, scope_of
 from bidslin.settings import Settings
 from bidslin.steps.preparation import prepared, record_notes
-from bidslin.tasks.plan import Plan, Task
+from bidslin.tasks.plan import Plan
+from bidslin.tasks.task import Task
 from bidslin.workflows.base import batches_of, init_reports_wf
 from bidslin.workflows.execution import check_plugin, execute, run_workflow
 from bidslin.workflows.workspace import workspace

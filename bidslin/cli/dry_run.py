@@ -16,7 +16,9 @@ from bidslin.design.matrix import as_sum
 from bidslin.errors import counted, listing
 from bidslin.notes import Note
 from bidslin.settings import Settings
-from bidslin.tasks.plan import Fit, Plan, RunFacts, Task
+from bidslin.tasks.fit import Fit
+from bidslin.tasks.plan import Plan
+from bidslin.tasks.task import RunFacts, Task
 from bidslin.workflows.base import batches_of
 from bidslin.workflows.resources import PROCESS_GB
 
@@ -119,14 +121,14 @@ def _columns(fits: Sequence[Task]) -> list[list[_Fact]]:
             if column.role != "task" and name[-1:].isdigit():
                 family_of[name] = name.rstrip("0123456789")
     varying = {family for name, family in family_of.items() if n_fits_with[name] < len(fits)}
-    shared, own = [], set()
+    shared, unshared = [], set()
     for name, count in n_fits_with.items():
         if family_of.get(name) in varying:
             continue
         if count == len(fits):
             shared.append(name)
         else:
-            own.add(name)
+            unshared.add(name)
     for family in sorted(varying):
         sizes = [sum(family_of.get(name) == family for name in columns) for columns in designs]
         shared.append(f"{family}* ({_span(sizes, 'column')})")
@@ -134,7 +136,7 @@ def _columns(fits: Sequence[Task]) -> list[list[_Fact]]:
     if shared:
         total = _span([len(columns) for columns in designs], "column")
         common.append(_Fact(f"{total}{', among them' if own else ''}: {', '.join(shared)}"))
-    return [common + [_Fact(f"column {name}") for name in columns if name in own] for columns in designs]
+    return [common + [_Fact(f"column {name}") for name in columns if name in unshared] for columns in designs]
 
 
 def _said(facts: Sequence[_Fact]) -> Iterator[str]:

@@ -8,7 +8,8 @@ from bidslin.derivatives.reruns.locks import FolderLocks
 from bidslin.errors import InputError, counted, listing
 from bidslin.settings import Settings
 from bidslin.steps.preparation import examine
-from bidslin.tasks.plan import Plan, Task
+from bidslin.tasks.plan import Plan
+from bidslin.tasks.task import Task
 from bidslin.workflows.base import batches_of
 from bidslin.workflows.execution import execute
 from bidslin.workflows.workspace import workspace

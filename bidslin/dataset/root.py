@@ -187,24 +187,24 @@ class Root:
         self, entities: Entities, datatype: str, suffix: str, extensions: Sequence[str]
     ) -> list[Path]:
         """The files that apply, from the most general to the most specific."""
-        loose = {key for key in _VERSIONS if key not in entities}
+        unnamed = {key for key in _VERSIONS if key not in entities}
         found = []
         for folder in self.folders(entities, datatype):
-            here = [file for file in self.files(folder, suffix) if covers(file.entities, entities, loose)]
+            here = [file for file in self.files(folder, suffix) if covers(file.entities, entities, unnamed)]
             present = {file.extension.lower() for file in here}
             extension = next((wanted for wanted in extensions if wanted in present), None)
             by_depth: dict[int, File] = {}
             for file in here:
                 if file.extension.lower() != extension:
                     continue
-                depth = len(set(file.entities) - loose)
+                depth = len(set(file.entities) - unnamed)
                 other = by_depth.setdefault(depth, file)
-                if other is file or loose.intersection(file.entities):
+                if other is file or unnamed.intersection(file.entities):
                     continue
                 # Two equally specific sidecars can be merged, but two tables cannot.
                 if extension == ".json":
                     found.append(file.path)
-                elif not loose.intersection(other.entities):
+                elif not unnamed.intersection(other.entities):
                     raise InputError(
                         f"{other.path} and {file.path.name} both apply to one run. Remove or rename one."
                     )

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bidslin.dataset.entities import Entities, accepts, covers, natural, parse
 from bidslin.dataset.maps.other_layouts import find_other_maps, select_maps
-from bidslin.dataset.maps.statmaps import StoredMaps, find_maps
+from bidslin.dataset.maps.statmaps import ExternalMaps, find_maps
 from bidslin.dataset.root import Root, derivative_roots
 from bidslin.dataset.runs.absences import why_no_run
 from bidslin.dataset.runs.finding import Filters, Images, find_images
@@ -87,7 +87,7 @@ class MapStudy(Study):
     """The maps in `source`. Where they have no BIDS names, `unnamed` are those of all subjects."""
 
     source: Path
-    unnamed: Sequence[StoredMaps]
+    unnamed: Sequence[ExternalMaps]
     is_everyone_chosen: bool
 
     def _other_rows(self) -> Iterable[Entities]:
@@ -164,12 +164,12 @@ def read_bids(settings: Settings, asked: Sequence[object], filters: Filters, mov
     return study
 
 
-def _note_lacking_contrasts(maps: Sequence[StoredMaps], notes: Notes) -> None:
+def _note_lacking_contrasts(maps: Sequence[ExternalMaps], notes: Notes) -> None:
     """A contrast that is spelled differently in some subjects would lose them unnoticed."""
     by_task: dict[str | None, dict[str, set[str]]] = {}
-    for stored in maps:
-        by_subject = by_task.setdefault(stored.entities.get("task"), {})
-        by_subject.setdefault(stored.entities["sub"], set()).add(stored.name)
+    for external in maps:
+        by_subject = by_task.setdefault(external.entities.get("task"), {})
+        by_subject.setdefault(external.entities["sub"], set()).add(external.name)
     for by_subject in by_task.values():
         every_name = set().union(*by_subject.values())
         for subject, names in by_subject.items():
@@ -181,7 +181,7 @@ def _note_lacking_contrasts(maps: Sequence[StoredMaps], notes: Notes) -> None:
 
 def _find_maps(
     source: Path, out_dir: Path, asked: Sequence[object], filters: Filters, notes: Notes
-) -> tuple[list[StoredMaps], list[StoredMaps]]:
+) -> tuple[list[ExternalMaps], list[ExternalMaps]]:
     """The chosen maps; and where they have no BIDS names, which come first, those of all subjects."""
     if not source.exists():
         raise InputError(
@@ -197,7 +197,7 @@ def _find_maps(
             "contrast and effect.",
             *map(str, notes.all()),
         )
-    if "task" in filters and not any("task" in stored.entities for stored in unnamed):
+    if "task" in filters and not any("task" in external.entities for external in unnamed):
         notes.warn("the maps name no task, so all were taken to be of the task that was asked for")
         filters = {key: value for key, value in filters.items() if key != "task"}
     maps = select_maps(unnamed, source, asked, filters)
@@ -209,11 +209,11 @@ def read_maps(settings: Settings, source: Path, asked: Sequence[object], filters
     """Find the maps that a table lists or a folder holds, of the subjects `asked` for or else of all."""
     notes = Notes()
     maps, unnamed = _find_maps(source, settings.out_dir, asked, filters, notes)
-    subjects = list(dict.fromkeys(stored.entities["sub"] for stored in maps))
+    subjects = list(dict.fromkeys(external.entities["sub"] for external in maps))
     raw = Root(settings.bids_dir)
     everyone = list({*subjects, *raw.subjects})
     _check_exclusions(
-        settings, [stored.entities for stored in maps], subjects if asked else everyone, everyone
+        settings, [external.entities for external in maps], subjects if asked else everyone, everyone
     )
     derivatives = settings.derivatives or [settings.bids_dir / "derivatives"]
     return MapStudy(

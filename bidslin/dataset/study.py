@@ -13,7 +13,7 @@ from typing import Any, Self
 
 from bidslin.dataset.anatomy import read_atlas
 from bidslin.dataset.entities import Entities, covers, natural, parse, parse_entities, short
-from bidslin.dataset.maps.statmaps import StoredMaps
+from bidslin.dataset.maps.statmaps import ExternalMaps
 from bidslin.dataset.root import Root
 from bidslin.dataset.runs.run import Run
 from bidslin.dataset.tables.confounds import Confounds
@@ -102,7 +102,7 @@ class Study:
     """
 
     runs: Sequence[Run] = ()
-    maps: Sequence[StoredMaps] = ()
+    maps: Sequence[ExternalMaps] = ()
     subjects: Sequence[str] = ()
     bids_dir: Path = Path()
     roots: Sequence[Root] = ()

@@ -79,7 +79,7 @@ def json_text(content: Any) -> str:
     return json.dumps(_plain(content), indent=2, ensure_ascii=False) + "\n"
 
 
-def read_own_json(path: Path) -> dict[str, Any] | None:
+def read_saved_json(path: Path) -> dict[str, Any] | None:
     """The object in a JSON file that bidslin wrote, or None if the file is absent or damaged."""
     try:
         content = json.loads(path.read_bytes())
@@ -125,7 +125,7 @@ def parse_table(text: str) -> dict[str, list[str]]:
     return {name: [row[index] for row in rows[1:]] for index, name in enumerate(rows[0])}
 
 
-def read_own_table(path: Path) -> dict[str, list[str]]:
+def read_saved_table(path: Path) -> dict[str, list[str]]:
     """The columns of a table that bidslin wrote, with all cells as text."""
     return parse_table(path.read_bytes().decode("utf-8"))
 

@@ -12,7 +12,7 @@ from typing import Any, get_args
 from bidslin import __version__
 from bidslin.dataset.text import read_json
 from bidslin.derivatives import FORMAT_VERSION, names
-from bidslin.derivatives.atomic import json_text, partial_files, read_own_table, table_text, write_text
+from bidslin.derivatives.atomic import json_text, partial_files, read_saved_table, table_text, write_text
 from bidslin.derivatives.migration import topic_and_reason
 from bidslin.derivatives.ownership import model_path
 from bidslin.derivatives.reruns.calls import keep_format_1_calls, save_as_latest, write_call
@@ -22,7 +22,7 @@ from bidslin.scopes import subject_of
 from bidslin.settings import Settings
 from bidslin.settings.saved import Options
 from bidslin.tasks.call import Call
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 
 _README = """Results of bidslin: hierarchical linear models of task fMRI.
 
@@ -106,7 +106,7 @@ def _read_table_of_notes(path: Path) -> list[_SavedNote]:
     """A damaged table is passed over: the next call writes it again."""
     saved = []
     with suppress(OSError, ValueError, LookupError, csv.Error):
-        table = read_own_table(path)
+        table = read_saved_table(path)
         for cells in zip(*table.values()):
             row: dict[str, Any] = dict(zip(table, cells))
             if "topic" not in row:

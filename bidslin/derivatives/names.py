@@ -8,7 +8,7 @@ from bidslin.dataset.labels import LONGEST_STEM, short_label
 from bidslin.errors import Problems
 from bidslin.scopes import scope_of
 from bidslin.settings.analysis import analysis_named
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 
 DESCRIPTION = Path("dataset_description.json")
 LOGS = Path("logs")

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from bidslin.derivatives import names
-from bidslin.derivatives.atomic import read_own_json
+from bidslin.derivatives.atomic import read_saved_json
 from bidslin.derivatives.reruns.calls import wrote_model
 from bidslin.tasks.call import Call
 
@@ -44,6 +44,6 @@ def model_path(out_dir: Path, call: Call) -> Path:
     """Where a call's model is to be written. A saved model that the user has edited is the user's."""
 
     def is_ours(path: Path) -> bool:
-        return read_own_json(path) == call.model or wrote_model(out_dir, path)
+        return read_saved_json(path) == call.model or wrote_model(out_dir, path)
 
     return usable_path(out_dir / names.model(call.name, call.group_name), is_ours)

@@ -13,7 +13,7 @@ from isal import isal_zlib
 
 from bidslin.dataset.entities import natural
 from bidslin.derivatives import FORMAT_VERSION, names
-from bidslin.derivatives.atomic import json_text, parse_table, read_own_json, read_own_table, write_text
+from bidslin.derivatives.atomic import json_text, parse_table, read_saved_json, read_saved_table, write_text
 from bidslin.derivatives.migration import upgrade_record
 from bidslin.errors import InputError
 from bidslin.images.checksums import file_state
@@ -23,7 +23,7 @@ from bidslin.images.regions import Regions
 from bidslin.notes import Note
 from bidslin.scopes import GROUP
 from bidslin.stats.blocks import Array
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 
 # What a record of format 1, which has no seal, must hold. A complete one also has the last three.
 _FIELDS = {
@@ -160,7 +160,7 @@ class Record:
         if text := output.get("TableTexts", {}).get(suffix):
             return parse_table(text)
         name = output.get("Tables", {}).get(suffix)
-        return read_own_table(self.out_dir / name) if name else None
+        return read_saved_table(self.out_dir / name) if name else None
 
     def read(self, stat: str, geometry: Geometry, contrast: str = "") -> Array:
         """One statistic's map (elements,) on `geometry`."""
@@ -230,7 +230,7 @@ def _is_sound(content: Mapping[str, Any]) -> bool:
 
 def _load(out_dir: Path, path: Path, ending: str = "") -> Record | None:
     """A damaged record counts as none, so its result is made again."""
-    content = read_own_json(path)
+    content = read_saved_json(path)
     if content is None:
         return None
     if isinstance(content.get("FormatVersion"), int) and content["FormatVersion"] > FORMAT_VERSION:

@@ -9,7 +9,7 @@ from bidslin.images.geometry import Geometry, Map, Paths
 from bidslin.notes import Note
 from bidslin.stats.blocks import Array
 from bidslin.stats.estimate import Estimate
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 
 
 @dataclass

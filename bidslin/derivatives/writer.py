@@ -14,13 +14,13 @@ from bidslin.dataset.labels import without_label
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import Columns, json_text, table_text, write_file
 from bidslin.derivatives.records import write_record
-from bidslin.derivatives.reruns.collisions import make_room
+from bidslin.derivatives.reruns.collisions import clear_the_way
 from bidslin.derivatives.reruns.minimal import has_map
 from bidslin.derivatives.reruns.superseded import Archive
 from bidslin.derivatives.results import Output, Result
 from bidslin.images.geometry import Geometry, ImageFile, Map
 from bidslin.stats.blocks import in_threads
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 
 Writer = Callable[[BinaryIO], Any]
 # Each statistic's units, with {} for those of the effects. Any other statistic is a plain number.
@@ -149,7 +149,7 @@ class _Files:
 
 
 def _announce(out_dir: Path, task: Task, paths: list[Path]) -> None:
-    make_room(out_dir, task.key, [out_dir / path for path in paths], Archive(out_dir, task.archive))
+    clear_the_way(out_dir, task.key, [out_dir / path for path in paths], Archive(out_dir, task.archive))
     write_record(out_dir, task, dict.fromkeys(map(str, paths)))
 
 

@@ -63,7 +63,7 @@ def _misplaced(node: Node) -> list[str]:
         }
         misplaced += [key for key, value in temporal.items() if value]
     for key, allowed in levels.items():
-        if key in node.own.model_fields_set and node.Level not in allowed:
+        if key in node.options.model_fields_set and node.Level not in allowed:
             misplaced.append(f"Software.bidslin.{key}")
     return misplaced
 
@@ -73,7 +73,7 @@ def _check_random_term(node: Node) -> None:
         raise InputError("a random term has no meaning at the Run level. Remove it.")
     if node.method == "fixed":
         raise InputError("fixed effects have no random term. Use mixed or ols effects, or remove the term.")
-    if "VarianceEstimator" in node.own.model_fields_set:
+    if "VarianceEstimator" in node.options.model_fields_set:
         raise InputError(
             "with a random term the standard errors come from a sandwich, so --variance-estimator has no "
             "effect. Drop it."
@@ -95,7 +95,7 @@ def _check_node(model: Model, node: Node, problems: Problems) -> None:
         if node.Model.Formula and parse_formula(node.Model.Formula).random:
             _check_random_term(node)
     f_tests = [contrast.Name for contrast in node.Contrasts if contrast.Test == "F"]
-    for name in node.own.JointContrasts:
+    for name in node.options.JointContrasts:
         if name not in f_tests:
             problem = f"'{name}' is none of the node's F contrasts. {nearest(name, f_tests)}"
             refuse("Model.Software.bidslin.JointContrasts", problem)
@@ -103,9 +103,9 @@ def _check_node(model: Model, node: Node, problems: Problems) -> None:
         if node.Model.HRF:
             response_basis(node.Model.HRF.Model, 1.0, snake_keys(node.Model.HRF.Parameters))
     with problems.gather(model.place(node, "Model.Software.bidslin") if model.origin else ""):
-        analysis_named(node.own.Analysis).read_options(snake_keys(node.own.AnalysisOptions))
+        analysis_named(node.options.Analysis).read_options(snake_keys(node.options.AnalysisOptions))
     options = node.Model.Options
-    if options.Aggregate != "none" and not (options.Mask or node.own.Atlas):
+    if options.Aggregate != "none" and not (options.Mask or node.options.Atlas):
         refuse("Model.Options", "Aggregate needs regions. Give --atlas, or Options.Mask.")
     if (options.HighPassFilterCutoffHz or 0) >= (options.LowPassFilterCutoffHz or float("inf")):
         refuse("Model.Options", "the high-pass must lie below the low-pass cut-off.")

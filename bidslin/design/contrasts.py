@@ -134,7 +134,7 @@ class ContrastResolver:
     def _handed_on(self, contrast: Contrast) -> Contrast:
         """An F contrast as independent rows, whose effects go to the next node."""
         rows = [contrast.rows[index] for index in independent_rows(contrast.weights(self._design))]
-        curves = None if self._node.own.Scaling == "none" else _response_curves(rows, self._design)
+        curves = None if self._node.options.Scaling == "none" else _response_curves(rows, self._design)
         return replace(contrast, rows=tuple(rows), joint=Joint(tuple(map(as_sum, rows)), curves))
 
     def resolve(self, spec: NamedContrast, place: str, is_named: bool = True) -> Contrast | None:
@@ -156,7 +156,7 @@ class ContrastResolver:
         contrast = self.checked(Contrast(spec.Name, spec.Test or "t", tuple(rows)))
         if contrast and self._node.Level != "Run":
             return self._above_runs(contrast, typed, is_named)
-        if contrast and spec.Name in self._node.own.JointContrasts:
+        if contrast and spec.Name in self._node.options.JointContrasts:
             return self._handed_on(contrast)
         return contrast
 

@@ -28,7 +28,7 @@ def takes_compcor_cosines(node: Node) -> bool:
     cutoff = node.Model.Options.HighPassFilterCutoffHz
     if cutoff is None:
         return True
-    return cutoff >= 0.95 * _FMRIPREP_CUTOFF_HZ and node.own.DriftModel != "polynomial"
+    return cutoff >= 0.95 * _FMRIPREP_CUTOFF_HZ and node.options.DriftModel != "polynomial"
 
 
 @dataclass
@@ -76,7 +76,7 @@ class Filters:
 
     def _beyond_fmriprep_cosines(self, cutoff: float, n_cosines: int) -> dict[str, Column]:
         """What a high-pass adds to a design that holds all of fMRIPrep's cosines."""
-        if self.node.own.DriftModel == "polynomial":
+        if self.node.options.DriftModel == "polynomial":
             self.notes.warn("the confounds hold fMRIPrep's cosines, so no polynomial drift was added")
         if cutoff > 1.05 * _FMRIPREP_CUTOFF_HZ:
             self.notes.tell("the confounds hold fMRIPrep's cosines: only faster ones were added")
@@ -106,7 +106,7 @@ class Filters:
             )
         if n_cosines and self.has_all_cosines:
             return columns | self._beyond_fmriprep_cosines(cutoff, n_cosines)
-        if self.node.own.DriftModel == "polynomial":
+        if self.node.options.DriftModel == "polynomial":
             degree = max(1, round((times[-1] - times[0]) * cutoff) + 1)
             return _numbered("drift", drift.polynomials(times, degree))
         return _numbered("drift", drift.slow_cosines(times, spacing, cutoff))

@@ -15,7 +15,9 @@ def _is_tested(variable: str, column: str, node: Node) -> bool:
     patterns = []
     for contrast in node.Contrasts:
         names = [str(name) for name in contrast.ConditionList]
-        if contrast.Name in node.own.JointContrasts and any(fnmatchcase(variable, name) for name in names):
+        if contrast.Name in node.options.JointContrasts and any(
+            fnmatchcase(variable, name) for name in names
+        ):
             return True
         patterns += names
     if node.DummyContrasts:

@@ -150,7 +150,7 @@ class RunDesigner:
         """The columns that `--confounds` chooses."""
         columns: dict[str, Column] = {}
         place = self.place("Model.Software.bidslin.Confounds")
-        for name in self.node.own.Confounds:
+        for name in self.node.options.Confounds:
             # A variable wins over a strategy of the same name, except for these two.
             is_reserved = name in ("none", DEFAULT)
             if not is_strategy(name) or (not is_reserved and self.variables.get(name) is not None):

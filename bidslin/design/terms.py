@@ -10,7 +10,7 @@ from bidslin.design.coding import plain_name
 from bidslin.design.matrix import Design
 from bidslin.errors import InputError, nearest
 from bidslin.model.names import is_glob, spelled_effect, spelled_mean
-from bidslin.model.spellings import own_spellings
+from bidslin.model.spellings import bidslin_spellings
 
 Row = Mapping[str, float]
 
@@ -61,7 +61,7 @@ class TermReader:
             factor, level = factor_and_level
             name = f"{factor}[{level}]"
         centred = f"center({name})"
-        for spelling in (name, *own_spellings(name)):
+        for spelling in (name, *bidslin_spellings(name)):
             if column := self._aliases.get(plain_name(spelling)):
                 return column
         return centred if centred in self._coding.parts else None

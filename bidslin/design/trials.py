@@ -34,7 +34,7 @@ def trials_of(variables: Variables) -> list[Trial]:
 
 def single_response(designer: RunDesigner) -> Response:
     """The model's response function, for an analysis that needs it to have one column."""
-    analysis = designer.node.own.Analysis
+    analysis = designer.node.options.Analysis
     stated = designer.node.Model.HRF
     name = stated.Model if stated else "spm"
     parameters = snake_keys(stated.Parameters) if stated else {}

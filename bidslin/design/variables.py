@@ -16,7 +16,7 @@ from bidslin.design.variable import Variable, resample
 from bidslin.design.variable import levels_in as levels_in
 from bidslin.errors import InputError
 from bidslin.model.names import is_glob
-from bidslin.model.spellings import own_spellings
+from bidslin.model.spellings import bidslin_spellings
 from bidslin.notes import Notes
 from bidslin.stats.blocks import Array
 
@@ -163,7 +163,7 @@ class Variables:
 
     def spelling(self, name: str) -> str:
         """The name that a variable has here, if `name` is how pybids spells it; otherwise `name`."""
-        for spelling in (name, *own_spellings(name)):
+        for spelling in (name, *bidslin_spellings(name)):
             if spelling in self.bases or spelling in self._deleted or self.get(spelling) is not None:
                 return spelling
         return name

@@ -20,13 +20,13 @@ from bidslin.tasks.fingerprints import digest
 
 # A user's work folder may hold items that an earlier release pickled. These classes have moved since.
 _MOVED = {
-    "StoredMaps": "bidslin.dataset.maps.statmaps.StoredMaps",
+    "StoredMaps": "bidslin.dataset.maps.statmaps.ExternalMaps",
     "Timing": "bidslin.dataset.runs.timing.Timing",
-    "GivenMaps": "bidslin.planning.nipype_inputs.designs.ExternalMaps",
-    "Effect": "bidslin.tasks.plan.Effect",
-    "GroupFit": "bidslin.tasks.plan.GroupFit",
-    "RunFacts": "bidslin.tasks.plan.RunFacts",
-    "RunFit": "bidslin.tasks.plan.RunFit",
+    "GivenMaps": "bidslin.planning.nipype_inputs.designs.ExternalContrast",
+    "Effect": "bidslin.tasks.fit.Effect",
+    "GroupFit": "bidslin.tasks.higher_level.GroupFit",
+    "RunFacts": "bidslin.tasks.task.RunFacts",
+    "RunFit": "bidslin.tasks.first_level.RunFit",
 }
 
 
@@ -83,7 +83,7 @@ def _listed_files(entries: Any) -> list[Path]:
     return [Path(entries)] if isinstance(entries, str | Path) else []
 
 
-class StoredMapsInputSpec(BaseInterfaceInputSpec):
+class MapsInputSpec(BaseInterfaceInputSpec):
     """Inputs whose hash also covers the files that are read beside `effect_maps`."""
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:

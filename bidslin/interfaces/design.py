@@ -16,12 +16,13 @@ from nipype.interfaces.base import (
 from bidslin.derivatives import names
 from bidslin.derivatives.atomic import table_text, write_text
 from bidslin.derivatives.reruns.freshness import is_done
-from bidslin.interfaces.base import StepOutputSpec, StoredMapsInputSpec, load, logged, save
+from bidslin.interfaces.base import MapsInputSpec, StepOutputSpec, load, logged, save
 from bidslin.interfaces.listing import Folder
 from bidslin.planning.nipype_inputs.maps import plan_group
 from bidslin.planning.nipype_inputs.runs import plan_analysis, plan_run, sidecar_timing
 from bidslin.tasks.fingerprints import digest
-from bidslin.tasks.plan import Fit, Plan
+from bidslin.tasks.fit import Fit
+from bidslin.tasks.plan import Plan
 
 
 class _DesignOutputSpec(TraitedSpec):
@@ -128,7 +129,7 @@ class RunDesign(_Design):
         self._results["design_file"] = _write_design(fits[0], folder)
 
 
-class _GroupDesignInputSpec(StoredMapsInputSpec):
+class _GroupDesignInputSpec(MapsInputSpec):
     effect_maps = traits.List(
         mandatory=True, desc="for each run or subject: a file, or a list of one for each contrast"
     )

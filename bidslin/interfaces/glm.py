@@ -16,10 +16,10 @@ from bidslin.derivatives.writer import write_result
 from bidslin.errors import InputError
 from bidslin.images.series import Budget
 from bidslin.interfaces.base import (
+    MapsInputSpec,
     Step,
     StepInputSpec,
     StepOutputSpec,
-    StoredMapsInputSpec,
     load_from,
 )
 from bidslin.interfaces.listing import MapsSpec, record_at
@@ -30,7 +30,9 @@ from bidslin.planning.nipype_inputs.runs import plan_bare_run
 from bidslin.settings.analysis import load_function
 from bidslin.steps.contrasts import add_statistics
 from bidslin.steps.external_maps import external_estimate, load_external, replace_estimates, write_estimates
-from bidslin.tasks.plan import GroupFit, Plan, SeriesTask
+from bidslin.tasks.first_level import SeriesTask
+from bidslin.tasks.higher_level import GroupFit
+from bidslin.tasks.plan import Plan
 
 
 class _MapsOutputSpec(StepOutputSpec, MapsSpec):
@@ -162,7 +164,7 @@ class AnalysisStep(FitRuns):
         return load_function(self.inputs.function)(item, budget, out_dir)
 
 
-class _CombineInputSpec(_FitInputSpec, StoredMapsInputSpec):
+class _CombineInputSpec(_FitInputSpec, MapsInputSpec):
     effect_maps = InputMultiObject(File(exists=True), desc="without in_file: one for each row of the design")
     variance_maps = InputMultiObject(File(exists=True), desc="without in_file: like effect_maps")
     dof = InputMultiObject(
@@ -208,7 +210,7 @@ class CombineEffects(_Fit):
         return plan_rows(**_picked(inputs, *self.alone))
 
 
-class _ContrastsInputSpec(StepInputSpec, StoredMapsInputSpec):
+class _ContrastsInputSpec(StepInputSpec, MapsInputSpec):
     effect_maps = InputMultiObject(File(exists=True), desc="one for each t contrast; they replace in_file's")
     variance_maps = InputMultiObject(File(exists=True), desc="like effect_maps")
     dof = InputMultiObject(traits.Float, desc="like effect_maps (default: in_file's, or from the sidecars)")

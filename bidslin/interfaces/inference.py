@@ -24,7 +24,12 @@ from bidslin.interfaces.base import StepInputSpec, budget_of, load, logged
 from bidslin.interfaces.listing import Folder, list_maps, record_at
 from bidslin.notes import Notes
 from bidslin.planning.higher_level.input_maps import ASSUMED_DOF
-from bidslin.planning.nipype_inputs.designs import external_maps, inference_on, notes_on_design, with_design
+from bidslin.planning.nipype_inputs.designs import (
+    external_contrast,
+    inference_on,
+    notes_on_design,
+    with_design,
+)
 from bidslin.planning.nipype_inputs.maps import plan_rows
 from bidslin.planning.search_mask import check_reach, check_search_mask, parse_search_mask
 from bidslin.settings import OPTIONS
@@ -32,7 +37,7 @@ from bidslin.settings.rules import PERMUTED
 from bidslin.steps.contrasts import add_statistics
 from bidslin.steps.external_maps import load_external, write_unit_variance
 from bidslin.steps.preparation import deliver
-from bidslin.tasks.plan import Inference
+from bidslin.tasks.inference import Inference
 
 _OF_PERMUTATION = ("cluster_threshold", "n_permutations", "seed")
 _OF_GROUPS = ("effect_maps", "variance_maps", "dof", "design_file", "contrasts", *_OF_PERMUTATION)
@@ -143,7 +148,9 @@ class CorrectMaps(SimpleInterface):
             pairing.check_stat(Path(name), "z")
         mask = Path(inputs["mask_file"]) if "mask_file" in inputs else None
         test = "t" if inputs["two_sided"] else "F"
-        return [load_external(external_maps({"z": Path(name)}, test, mask=mask)) for name in inputs["z_maps"]]
+        return [
+            load_external(external_contrast({"z": Path(name)}, test, mask=mask)) for name in inputs["z_maps"]
+        ]
 
     def _of_subjects(self, inputs: dict[str, Any], budget: Budget) -> list[Result]:
         from bidslin.steps.higher_level.combining import combine

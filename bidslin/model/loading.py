@@ -58,7 +58,9 @@ class Model:
 
     def infers(self, node: Node) -> bool:
         """Whether inference may be made on any of a node's contrasts. It is on all that go no further."""
-        tests = [contrast.Test for contrast in node.Contrasts if contrast.Name not in node.own.JointContrasts]
+        tests = [
+            contrast.Test for contrast in node.Contrasts if contrast.Name not in node.options.JointContrasts
+        ]
         if node.DummyContrasts:
             tests.append(node.DummyContrasts.Test)
         is_filtered = all("contrast" in edge.Filter for edge, _ in self.edges_from(node))

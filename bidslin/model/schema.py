@@ -134,14 +134,14 @@ def _option_fields() -> dict[str, Any]:
 
 
 # `Model.Software.bidslin`: a key for each option that declares one.
-OwnOptions = create_model("OwnOptions", __base__=StrictObject, **_option_fields())
+NodeOptions = create_model("NodeOptions", __base__=StrictObject, **_option_fields())
 
 
 class SoftwareOptions(BaseModel):
     """`Model.Software`: bidslin's own options. Those of other programs are kept unchecked."""
 
     model_config = ConfigDict(extra="allow", defer_build=True)
-    bidslin: OwnOptions = Field(default_factory=lambda: OwnOptions.model_construct())  # type: ignore[valid-type]
+    bidslin: NodeOptions = Field(default_factory=lambda: NodeOptions.model_construct())  # type: ignore[valid-type]
 
     @model_validator(mode="before")
     @classmethod
@@ -251,15 +251,15 @@ class Node(StrictObject):
         return self.Level.lower()
 
     @property
-    def own(self) -> Any:
+    def options(self) -> Any:
         """`Model.Software.bidslin`, with an attribute for each option's key."""
         return self.Model.Software.bidslin
 
     @property
     def method(self) -> str:
         """How a node above the run level combines its inputs."""
-        if self.own.Effects:
-            return self.own.Effects
+        if self.options.Effects:
+            return self.options.Effects
         return "fixed" if self.Model.Type == "meta" else "mixed"
 
     @property

@@ -8,7 +8,7 @@ def without_zero_decimals(text: str) -> str:
     return re.sub(r"(?<=\d)\.0(?=$|[\]_.])", "", text)
 
 
-def own_spellings(name: str) -> list[str]:
+def bidslin_spellings(name: str) -> list[str]:
     """What bidslin may call the variable that pybids calls `name`.
 
     `load.1.0` is `load.1`, `rt.run[01]` is `rt.run[1]`, and the FIR column `rt_0` is `rt_delay_0`.

@@ -25,9 +25,9 @@ from bidslin.model.schema import Node
 from bidslin.notes import Notes
 from bidslin.planning.covariates import NodeCovariates
 from bidslin.stats.blocks import Array
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 
-OWN_TABLE = {"Session": "scans", "Subject": "sessions", "Dataset": "participants"}
+TABLE_OF_LEVEL = {"Session": "scans", "Subject": "sessions", "Dataset": "participants"}
 
 
 @dataclass
@@ -62,7 +62,7 @@ class NodeContext:
             "level": self.node.level,
             "entities": entities,
             "analysis": analysis,
-            "group_name": self.node.own.GroupName or "",
+            "group_name": self.node.options.GroupName or "",
         }
 
     def files(self, names: Sequence[str]) -> Paths:
@@ -79,7 +79,7 @@ class NodeContext:
 
     def excludes(self, entities: Entities, notes: Notes) -> bool:
         """Whether one of the node's `Exclude` patterns matches these entities; if so, that is noted."""
-        if excluded := is_excluded(entities, self.node.own.Exclude):
+        if excluded := is_excluded(entities, self.node.options.Exclude):
             notes.leave_out("excluded by --exclude", "excluded on request")
         return excluded
 
@@ -106,9 +106,9 @@ class NodeContext:
         Where the node aggregates without an `Atlas`, `Options.Mask` names the regions and is no mask.
         """
         options = self.node.Model.Options
-        if self.node.own.Mask:
-            return self.files(self.node.own.Mask)
-        if options.Mask is None or (options.Aggregate != "none" and not self.node.own.Atlas):
+        if self.node.options.Mask:
+            return self.files(self.node.options.Mask)
+        if options.Mask is None or (options.Aggregate != "none" and not self.node.options.Atlas):
             return None
         return image_matching(options.Mask, entities, roots)
 
@@ -126,8 +126,8 @@ class NodeContext:
 
     def tables(self) -> list[str]:
         """The kinds of covariate table, with that of the node's own level first."""
-        own_table = OWN_TABLE.get(self.node.Level, "participants")
-        return sorted(KINDS, key=lambda kind: kind != own_table)
+        first = TABLE_OF_LEVEL.get(self.node.Level, "participants")
+        return sorted(KINDS, key=lambda kind: kind != first)
 
     def _covariates_of(self, rows: Sequence[Entities]) -> NodeCovariates:
         study = self.study
@@ -223,7 +223,7 @@ class NodeContext:
     def close(self) -> None:
         """Report the names that no fit had, and the contrasts that none could estimate."""
         for name, (kind, place) in self.usage.never_found().items():
-            if self.node.own.DropMissing or self._is_known_to_study(name):
+            if self.node.options.DropMissing or self._is_known_to_study(name):
                 continue
             if kind == "strategy":
                 remedy = "Check fMRIPrep's output, or drop it."
@@ -240,7 +240,7 @@ class NodeContext:
             self.study.problems.add(f"{place}: '{name}' is not {what}. {nearest(name, known)}{unread}")
         for name, where in self._inestimable.items():
             # Nobody asked for the response that each condition gets.
-            is_automatic = name in self.node.own.JointContrasts and name.endswith("_response")
+            is_automatic = name in self.node.options.JointContrasts and name.endswith("_response")
             if name not in self._made and not is_automatic:
                 self.study.problems.add(
                     f"{self.place()}: contrast '{name}' cannot be estimated, as in {where}: its columns are "

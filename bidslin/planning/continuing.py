@@ -122,15 +122,15 @@ def _continued(
     """The settings of one continuation, and a sentence that says what they are."""
     inheritance = continuation.inheritance
     calls = continuation.calls
-    given = options_of(settings)
+    typed = options_of(settings)
     saved_calls = [other.call for other in saved]
     inherited = without_other_tasks(inheritance.options, calls, saved_calls)
     selects_tasks = not is_alone or settings.task or any("task" in call.options for call in calls)
     if continuation.tasks and selects_tasks:
         inherited["task"] = continuation.tasks
-    for name in given.keys() - {"task", "exclude"}:
+    for name in typed.keys() - {"task", "exclude"}:
         inherited.pop(name, None)
-    if only(given, IMAGE_SOURCES):
+    if only(typed, IMAGE_SOURCES):
         inherited = {name: value for name, value in inherited.items() if name not in IMAGE_SOURCES}
     fields: dict[str, Any] = as_fields(inherited, moved=(Path(calls[0].bids_dir), settings.bids_dir))
     fields["exclude"] = tuple(dict.fromkeys([*fields.get("exclude", ()), *settings.exclude]))
@@ -138,9 +138,9 @@ def _continued(
         settings,
         **fields,
         model_content=inheritance.model_content,
-        inherited=frozenset(inherited.keys() - given.keys()),
+        inherited=frozenset(inherited.keys() - typed.keys()),
         for_subjects=inheritance.for_subjects if settings.group_name else {},
-        own_options=inheritance.own_options | given,
+        own_options=inheritance.own_options | typed,
         afresh=inheritance.is_shaped,
     )
     # Excluding subjects must not change the model of the others.

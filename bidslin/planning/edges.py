@@ -14,7 +14,7 @@ from bidslin.model.loading import Model
 from bidslin.model.names import level_name
 from bidslin.model.schema import Edge, Node
 from bidslin.planning.context import NodeContext
-from bidslin.tasks.plan import Effect
+from bidslin.tasks.fit import Effect
 
 
 def rows_of(effects: Sequence[Effect]) -> list[Entities]:

@@ -14,7 +14,10 @@ from bidslin.planning.context import NodeContext
 from bidslin.planning.edges import is_terminal
 from bidslin.planning.higher_level.dependence import complete_labels
 from bidslin.planning.search_mask import check_reach, check_search_mask, may_reach, parse_search_mask
-from bidslin.tasks.plan import GroupFit, Inference, RunFit, Task
+from bidslin.tasks.first_level import RunFit
+from bidslin.tasks.higher_level import GroupFit
+from bidslin.tasks.inference import Inference
+from bidslin.tasks.task import Task
 
 
 def _check_permutable(fit: Any, correction: Correction, place: str) -> None:
@@ -50,7 +53,7 @@ def _suits_default_atlas(fit: Any) -> bool:
 
 def _blocks(context: NodeContext, fit: GroupFit) -> tuple[str, ...]:
     """Each input's exchangeability block."""
-    options = context.node.own
+    options = context.node.options
     place = "--exchangeability"
     if context.model.origin:
         place = context.place("Model.Software.bidslin.Exchangeability")
@@ -113,7 +116,7 @@ def plan_inference(
         more["only"] = tuple(contrast.name for contrast in tested)
     if not tested:
         return None
-    options = context.node.own
+    options = context.node.options
     if options.Exchangeability and isinstance(fit, GroupFit):
         more |= {"blocks": _blocks(context, fit), "block_name": options.Exchangeability}
     if search := parse_search_mask(options.SearchMask, context.files):

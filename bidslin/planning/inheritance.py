@@ -8,7 +8,7 @@ from typing import Any
 from bidslin.dataset.study import exclusion
 from bidslin.dataset.text import read_json
 from bidslin.derivatives import names
-from bidslin.derivatives.atomic import read_own_json
+from bidslin.derivatives.atomic import read_saved_json
 from bidslin.derivatives.reruns.calls import SavedCall, wrote_model
 from bidslin.model.loading import first_node_of
 from bidslin.settings import Settings
@@ -58,7 +58,7 @@ def _left_out_by_jobs(out_dir: Path, model: str) -> Options:
     """The runs and images that the latest job of each subject left out."""
     options: Options = {}
     for log in sorted((out_dir / names.LOGS).glob(names.log("sub-*", "settings.json", model).name)):
-        logged = read_own_json(log) or {}
+        logged = read_saved_json(log) or {}
         scope = log.name.partition("_")[0]
         patterns = []
         for pattern in logged.get("exclude", []):

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 from bidslin.model.loading import Model
 from bidslin.settings import LEVELS
-from bidslin.tasks.plan import Detail, Fit, Inference, Minimal, Task
+from bidslin.tasks.fit import Fit
+from bidslin.tasks.inference import Inference
+from bidslin.tasks.task import Detail, Minimal, Task
 
 
 def _nodes_below_top(model: Model, level: str, tasks: Sequence[Task]) -> set[str]:

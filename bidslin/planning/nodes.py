@@ -15,26 +15,30 @@ from bidslin.planning.context import NodeContext
 from bidslin.planning.edges import through_edge
 from bidslin.planning.first_level.runs import RunPlanner
 from bidslin.planning.higher_level.groups import GroupPlanner
-from bidslin.planning.higher_level.input_maps import already_done, stored_effects
+from bidslin.planning.higher_level.input_maps import already_done, external_effects
 from bidslin.planning.inference import plan_inference
 from bidslin.settings import LEVELS
 from bidslin.settings.analysis import analysis_named, load_function
-from bidslin.tasks.plan import Effect, GroupFit, Plan, Pooling, RunFit, Task
+from bidslin.tasks.first_level import RunFit
+from bidslin.tasks.fit import Effect
+from bidslin.tasks.higher_level import GroupFit, Pooling
+from bidslin.tasks.plan import Plan
+from bidslin.tasks.task import Task
 
 
 def _plan_run_node(context: NodeContext) -> list[Task]:
     """Have the node's analysis plan its runs."""
     node, study = context.node, context.study
-    analysis = analysis_named(node.own.Analysis)
-    has_own_design = node.Contrasts or node.DummyContrasts or node.instructions or node.Model.Formula
-    if has_own_design and not analysis.takes_contrasts:
+    analysis = analysis_named(node.options.Analysis)
+    has_design = node.Contrasts or node.DummyContrasts or node.instructions or node.Model.Formula
+    if has_design and not analysis.takes_contrasts:
         raise InputError(
             f"{context.place()}: the {analysis.name} analysis makes its own design and contrasts. "
             "Remove Contrasts, DummyContrasts, Transformations and Formula."
         )
-    options = analysis.read_options(snake_keys(node.own.AnalysisOptions))
+    options = analysis.read_options(snake_keys(node.options.AnalysisOptions))
     if not analysis.reads_movies:
-        compare_runs(study.included(study.runs), node.own.StartTime, context.notes)
+        compare_runs(study.included(study.runs), node.options.StartTime, context.notes)
     return load_function(analysis.plan)(RunPlanner(context), study.runs, options)
 
 
@@ -75,14 +79,14 @@ class _ModelPlanner:
         if edges := self.model.edges_to(node):
             source = self.nodes[edges[0].Source]
             return _PlannedNode(source.study, source.analysis)
-        study = self.study.reading_events(node.own.ConditionColumn, node.own.Exclude)
-        return _PlannedNode(study, node.own.Analysis)
+        study = self.study.reading_events(node.options.ConditionColumn, node.options.Exclude)
+        return _PlannedNode(study, node.options.Analysis)
 
     def _incoming(self, context: NodeContext) -> list[Effect]:
         """The effects that reach a node, through its edges or from the study's maps."""
         edges = self.model.edges_to(context.node)
         if not edges and self.study.maps:
-            return stored_effects(context, self.study.maps)
+            return external_effects(context, self.study.maps)
         if not edges:
             raise InputError(f"{context.place()}: no edge leads to this node. Add one, or give --from-maps.")
         effects: list[Effect] = []

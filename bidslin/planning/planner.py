@@ -23,12 +23,13 @@ from bidslin.settings import Settings
 from bidslin.settings.analysis import analysis_named, load_function
 from bidslin.settings.saved import options_of
 from bidslin.tasks.call import Call
-from bidslin.tasks.plan import Plan, Task
+from bidslin.tasks.plan import Plan
+from bidslin.tasks.task import Task
 
 
 def helper_task_of(model: Model) -> str | None:
     """The further task, such as a localizer, whose runs the model's analysis reads."""
-    options = model.first_nodes[0].own
+    options = model.first_nodes[0].options
     return snake_keys(options.AnalysisOptions).get(analysis_named(options.Analysis).helper_task or "")
 
 
@@ -161,7 +162,7 @@ def make_plan(settings: Settings) -> Plan:
         path = _model_path(settings.model, settings.bids_dir)
         settings = replace(settings, model=path, model_content=read_json(path))
     model = model_of_file(settings)
-    analysis = analysis_named(settings.analysis or (model.first_nodes[0].own.Analysis if model else None))
+    analysis = analysis_named(settings.analysis or (model.first_nodes[0].options.Analysis if model else None))
     analysis.read_options(settings.analysis_options)
     refuse_conflicts(settings, analysis)
     subjects, filters = _selection(settings, model)

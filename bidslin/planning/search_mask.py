@@ -17,7 +17,8 @@ from bidslin.images.surface import Structured
 from bidslin.notes import Notes
 from bidslin.settings.values import NO_SEARCH_MASK, sphere
 from bidslin.tasks.fingerprints import digest
-from bidslin.tasks.plan import GroupFit, Task
+from bidslin.tasks.higher_level import GroupFit
+from bidslin.tasks.task import Task
 
 # Hundreds of fits ask the same question. The keys are made of the files' content, so none goes stale.
 _OVERLAPS: dict[str, bool] = {}

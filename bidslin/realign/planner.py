@@ -32,7 +32,7 @@ def _is_magnitude(file: File) -> bool:
 
 def _warn_of_spaces(model: Model, level: str, jobs: Jobs, notes: Notes) -> None:
     """Warn of masks and groups that need a common space, which realignment does not give."""
-    options = model.first_nodes[0].own
+    options = model.first_nodes[0].options
     without_t1w = sorted({f"sub-{run.subject}" for run, job in jobs.items() if not job.reference.t1w})
     if (options.Mask or options.Atlas) and len({run.subject for run in jobs}) > 1:
         notes.warn(
@@ -125,14 +125,14 @@ class RealigningPlanner(StudyPlanner):
         references: dict[str, Reference] = {}
         jobs = {}
         for run in runs:
-            if all(is_excluded(run.entities, node.own.Exclude) for node in model.first_nodes):
+            if all(is_excluded(run.entities, node.options.Exclude) for node in model.first_nodes):
                 continue
             subject = str(run.subject)
             if subject not in references:
                 about_subject = notes.about(stem({"sub": subject}), subject)
                 references[subject] = self._reference(subject, helper_task_of(model), about_subject)
             about_run = notes.about(run.name, subject)
-            job = realignment_of(run, references[subject], model.first_nodes[0].own.DummyScans, about_run)
+            job = realignment_of(run, references[subject], model.first_nodes[0].options.DummyScans, about_run)
             grids = (run.header.geometry, read_header((job.reference.bold,)).geometry)
             size, target = (getattr(grid, "voxel_size", 0) for grid in grids)
             if not np.allclose(size, target, rtol=0.02):

@@ -7,7 +7,7 @@ from typing import Any
 
 from bidslin.dataset.tables.confounds import MOTION
 from bidslin.dataset.text import read_json
-from bidslin.derivatives.atomic import read_own_json
+from bidslin.derivatives.atomic import read_saved_json
 from bidslin.derivatives.records import Record
 from bidslin.errors import InputError
 from bidslin.images.checksums import checksum
@@ -60,7 +60,7 @@ def realigned_sidecars(records: Sequence[Record]) -> dict[str, dict[str, Any]]:
             _, is_realigned, within = str(image).rpartition(f"/{FOLDER.as_posix()}/")
             if not is_realigned:
                 continue
-            sidecar = read_own_json(record.out_dir / FOLDER / f"{within.removesuffix('.nii.gz')}.json")
+            sidecar = read_saved_json(record.out_dir / FOLDER / f"{within.removesuffix('.nii.gz')}.json")
             if sidecar and "Realignment" in sidecar:
                 sidecars[Path(within).name] = sidecar
     return sidecars

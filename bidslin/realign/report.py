@@ -7,7 +7,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bidslin.derivatives.atomic import as_numbers, read_own_table
+from bidslin.derivatives.atomic import as_numbers, read_saved_table
 from bidslin.derivatives.records import Record
 from bidslin.errors import InputError
 from bidslin.images.files import load_image
@@ -18,7 +18,7 @@ from bidslin.stats.blocks import Array
 
 def _motion(path: Path) -> tuple[Array, Array, Array]:
     """Translations in mm and rotations in degrees, each (volumes, 3), and the framewise displacement."""
-    table = read_own_table(path)
+    table = read_saved_table(path)
     shifts = np.array([as_numbers(table[f"trans_{axis}"]) for axis in "xyz"]).T
     angles = np.array([as_numbers(table[f"rot_{axis}"]) for axis in "xyz"]).T
     return shifts, np.degrees(angles), as_numbers(table["framewise_displacement"])

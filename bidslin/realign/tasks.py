@@ -14,7 +14,7 @@ from bidslin.images.reader import read_header
 from bidslin.notes import Notes
 from bidslin.realign.records import FOLDER, is_current
 from bidslin.tasks.fingerprints import digest
-from bidslin.tasks.plan import Preprocessing, Wording
+from bidslin.tasks.task import Preprocessing, Wording
 
 _AXES = {"i": 0, "j": 1, "k": 2}
 # A run is held as float32, before and after resampling, and once more as a copy.

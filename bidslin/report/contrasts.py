@@ -8,7 +8,7 @@ from bidslin.derivatives.atomic import as_numbers
 from bidslin.images.volume import Volume
 from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, Section, Text, brief, picture, row_of_axes
 from bidslin.report.diagnostics import peak_blocks
-from bidslin.report.figures.overlay import Evidence
+from bidslin.report.figures.overlay import ZMap
 from bidslin.report.figures.volumes import figure_of
 from bidslin.report.findings import Finding, cluster_table, describe_test, effect_meaning, means_table
 from bidslin.stats.tails import t_critical
@@ -47,11 +47,11 @@ def _forest(finding: Finding, table: dict[str, list[str]]) -> Picture:
     return picture(figure, f"{caption} {effect_meaning(finding)}", "regions")
 
 
-def _how_to_read(evidence: Evidence) -> str:
-    z = "z" if evidence.is_f else "|z|"
-    if evidence.kept is None:
+def _how_to_read(z_map: ZMap) -> str:
+    z = "z" if z_map.is_f else "|z|"
+    if z_map.kept is None:
         return f"Not thresholded: opacity grows with {z}."
-    if evidence.any_survives:
+    if z_map.any_survives:
         return f"What survives is opaque and outlined; the rest is faint, with opacity growing with {z}."
     return f"Nothing survives, so all is faint, with opacity growing with {z}."
 
@@ -60,13 +60,13 @@ def _map_pictures(finding: Finding) -> list[Picture]:
     """The whole z map, and the effect. Where anything survives in a volume, also a glass brain."""
     maps = finding.maps
     geometry = maps.geometry
-    evidence = finding.evidence
-    z = evidence.overlay("F test, as z" if finding.is_f else "t test, as z", evidence.z, evidence.scale)
+    z_map = finding.z_map
+    z = z_map.overlay("F test, as z" if finding.is_f else "t test, as z", z_map.z, z_map.scale)
     effect = None
     if finding.effect_stat:
-        values = maps.read(finding.effect_stat, finding.name, np.isfinite(evidence.z))
-        effect = evidence.overlay("Effect", values, evidence.effect_scale(values, finding.effect_label))
-    key = _how_to_read(evidence)
+        values = maps.read(finding.effect_stat, finding.name, np.isfinite(z_map.z))
+        effect = z_map.overlay("Effect", values, z_map.effect_scale(values, finding.effect_label))
+    key = _how_to_read(z_map)
     if "SearchMask" in finding.metadata:
         key += " The whole map is drawn, but only the search mask was tested."
     if isinstance(geometry, Volume):
@@ -76,8 +76,8 @@ def _map_pictures(finding: Finding) -> list[Picture]:
     # Slices through the peak of mere noise would single out what should not be looked at.
     if finding.is_null or not isinstance(geometry, Volume) or 1 in geometry.shape:
         return [whole, picture(maps.overview(effect), key_to_effect, "effect")] if effect else [whole]
-    rows = [maps.slicer(effect or z).through(evidence.peak)]
-    if evidence.any_survives:
+    rows = [maps.slicer(effect or z).through(z_map.peak)]
+    if z_map.any_survives:
         rows.insert(0, maps.slicer(z).glass_brain(f"Surviving {z.scale.label}, seen through the brain"))
     return [picture(figure_of(rows), key_to_effect, "peak"), whole]
 

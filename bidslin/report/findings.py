@@ -13,7 +13,7 @@ from bidslin.derivatives.records import Record
 from bidslin.errors import listing
 from bidslin.report.blocks import Table, saved_rows, table_of
 from bidslin.report.figures.maps import Maps, place_of
-from bidslin.report.figures.overlay import Evidence
+from bidslin.report.figures.overlay import ZMap
 from bidslin.report.methods.inference import describe_correction
 from bidslin.stats.blocks import Array
 
@@ -80,10 +80,10 @@ class Finding:
         return "SearchMask" in self.metadata or self.metadata.get("Tail", "both") != "both"
 
     @cached_property
-    def evidence(self) -> Evidence:
+    def z_map(self) -> ZMap:
         """Its z map, and what survives."""
         z = self.maps.read("z", self.name)
-        return Evidence(z, self._surviving(self.inference, z) if self.inference else None, self.is_f)
+        return ZMap(z, self._surviving(self.inference, z) if self.inference else None, self.is_f)
 
     def _surviving(self, inference: Record, z: Array) -> Array:
         """What survives (elements,). A minimal result has no map of it where a threshold on z tells."""
@@ -154,7 +154,7 @@ def describe_test(finding: Finding) -> str:
     else:
         text = f"t test, {_statistic(finding)}."
     if "dof" in finding.fit.maps(finding.name):
-        at_peak = finding.fit.read("dof", finding.maps.geometry, finding.name)[finding.evidence.peak]
+        at_peak = finding.fit.read("dof", finding.maps.geometry, finding.name)[finding.z_map.peak]
         text += f" The degrees of freedom vary from place to place, and are {at_peak:.1f} at the peak."
     if not finding.inference:
         return f"{text} Not corrected for multiple comparisons."

@@ -477,7 +477,7 @@ class Settings:
     # By task, conditions that keep their default contrasts although no chosen subject has them.
     known_conditions: Mapping[str, list[str]] = field(default_factory=dict)
 
-    def given(self) -> dict[str, Option]:
+    def chosen(self) -> dict[str, Option]:
         """The declarations of the options that have a value."""
         return {name: declared for name, declared in OPTIONS.items() if getattr(self, name) not in (None, ())}
 

@@ -26,7 +26,7 @@ _PATHS = [name for name, declared in OPTIONS.items() if declared.kind is Path]
 _PAIRS = [name for name, declared in OPTIONS.items() if declared.kind is tuple]
 
 
-def given_options(values: Mapping[str, Any]) -> Options:
+def chosen_options(values: Mapping[str, Any]) -> Options:
     """Of a Settings' fields, those that decide results and were given, as JSON has them."""
     options = {name: values.get(name) for name in (*SELECTING, *SHAPING, *OF_THE_GROUP, *KEEPING)}
     options = json.loads(json.dumps(options, default=str))
@@ -35,7 +35,7 @@ def given_options(values: Mapping[str, Any]) -> Options:
 
 def options_of(settings: Settings) -> Options:
     """The given options that decide these settings' results."""
-    return given_options(vars(settings))
+    return chosen_options(vars(settings))
 
 
 def only(options: Mapping[str, Any], names: tuple[str, ...]) -> Options:

@@ -15,7 +15,8 @@ from bidslin.stats.covariances import variances_of_sums
 from bidslin.stats.estimate import Estimate
 from bidslin.stats.tails import f_to_z, t_to_z, upper_tail
 from bidslin.stats.units import partial_r_square
-from bidslin.tasks.plan import Detail, Task, contrast_fingerprint
+from bidslin.tasks.fit import contrast_fingerprint
+from bidslin.tasks.task import Detail, Task
 
 
 def contrast_output(task: Task, contrast: Contrast, estimate: Estimate | None) -> Output:

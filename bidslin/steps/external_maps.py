@@ -15,7 +15,7 @@ from bidslin.errors import InputError, listing
 from bidslin.images.geometry import Geometry, Map
 from bidslin.images.reader import read_map, read_mask, single_map_header
 from bidslin.notes import Notes
-from bidslin.planning.nipype_inputs.designs import ExternalMaps, external_maps
+from bidslin.planning.nipype_inputs.designs import ExternalContrast, external_contrast
 from bidslin.stats.blocks import Array
 from bidslin.stats.estimate import Estimate
 from bidslin.steps.contrasts import contrast_output
@@ -31,7 +31,7 @@ def _read(path: Path, geometry: Geometry, stat: str) -> Array:
     return np.nan_to_num(read_map((path,), geometry, stat), nan=0, posinf=0, neginf=0)
 
 
-def _read_z(task: ExternalMaps, notes: Notes) -> Array:
+def _read_z(task: ExternalContrast, notes: Notes) -> Array:
     """A z map in which infinity, where another package's p fell to 0, is a large finite value."""
     z = read_map((task.maps["z"],), task.geometry, "z")
     largest = float(np.abs(z[np.isfinite(z)]).max(initial=_LARGEST_Z))
@@ -45,19 +45,19 @@ def _read_z(task: ExternalMaps, notes: Notes) -> Array:
     return np.nan_to_num(z, nan=0, posinf=largest, neginf=lowest)
 
 
-def external_estimate(effect: Path, variance: Path, dof: float | None) -> ExternalMaps:
+def external_estimate(effect: Path, variance: Path, dof: float | None) -> ExternalContrast:
     """A task for an effect and its variance, with the degrees of freedom that are stored beside them."""
-    stored_dof = describe_maps({}, {"effect": (effect,)}).dof
+    sidecar_dof = describe_maps({}, {"effect": (effect,)}).dof
     maps = {"effect": effect, "variance": variance}
     dof_map = pairing.dof_map_beside(effect)
-    if dof_map and pairing.repeats_dof(dof, stored_dof):
+    if dof_map and pairing.repeats_dof(dof, sidecar_dof):
         maps["dof"] = dof_map
-    elif dof is None and stored_dof is None:
+    elif dof is None and sidecar_dof is None:
         raise InputError(f"{effect}: has no sidecar with DegreesOfFreedom above 0. Give `dof`.")
-    return external_maps(maps, dof=dof or stored_dof)
+    return external_contrast(maps, dof=dof or sidecar_dof)
 
 
-def load_external(task: ExternalMaps) -> Result:
+def load_external(task: ExternalContrast) -> Result:
     """A z map as it is, or an effect and its variance as an estimate, wherever they are not 0."""
     deciding = task.maps.get("z") or task.maps["variance"]
     notes = Notes(str(deciding))
@@ -101,10 +101,10 @@ def _replaced_outputs(result: Result, effects: list[Path]) -> list[Output]:
                 "Give those, or rename the file."
             )
         for key in ("sub", "ses", "task", "run"):
-            own, fitted = pairing.named(effect).get(key), result.task.entities.get(key)
-            if own and fitted and not same(key, own, fitted):
+            named, fitted = pairing.named(effect).get(key), result.task.entities.get(key)
+            if named and fitted and not same(key, named, fitted):
                 raise InputError(
-                    f"{effect}: is of {key}-{own}, but in_file of {key}-{fitted}. Give that fit's maps."
+                    f"{effect}: is of {key}-{named}, but in_file of {key}-{fitted}. Give that fit's maps."
                 )
     unnamed = (output for name, output in outputs.items() if name not in names)
     return [outputs[name] if name else next(unnamed) for name in names]
@@ -126,12 +126,12 @@ def replace_estimates(result: Result, effects: list[Path], variances: list[Path]
     geometry = result.geometry
     assert geometry is not None
     for number, output in enumerate(_replaced_outputs(result, effects)):
-        own_dof = _dof_of(output, geometry)
-        if dof and not pairing.repeats_dof(dof[number], float(np.max(own_dof))):
-            own_dof = dof[number]
+        its_dof = _dof_of(output, geometry)
+        if dof and not pairing.repeats_dof(dof[number], float(np.max(its_dof))):
+            its_dof = dof[number]
         effect = _read(effects[number], geometry, "effect")[geometry.mask]
         variance = _read(variances[number], geometry, "variance")[geometry.mask]
-        output.estimate, output.copies, output.maps = Estimate(own_dof, effect, variance), {}, {}
+        output.estimate, output.copies, output.maps = Estimate(its_dof, effect, variance), {}, {}
         output.fingerprint = digest(output.fingerprint, effects[number], variances[number], dof)
     fingerprints = [output.fingerprint for output in result.outputs]
     result.task = replace(result.task, fingerprint=digest(result.task.fingerprint, fingerprints))

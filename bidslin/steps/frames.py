@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bidslin.dataset.entities import Entities, is_native, key_of, parse, sidecar_of
-from bidslin.derivatives.atomic import read_own_json
+from bidslin.derivatives.atomic import read_saved_json
 from bidslin.derivatives.records import Record, finished_record
 from bidslin.images.displacement import displacement
 from bidslin.images.geometry import Geometry
@@ -15,7 +15,9 @@ from bidslin.notes import Notes
 from bidslin.realign.records import realigned_sidecars
 from bidslin.stats.blocks import Array
 from bidslin.steps.higher_level.inputs import locate
-from bidslin.tasks.plan import Effect, GroupFit, SeriesTask
+from bidslin.tasks.first_level import SeriesTask
+from bidslin.tasks.fit import Effect
+from bidslin.tasks.higher_level import GroupFit
 
 _RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
 _SPACES_OF_A_RUN = ("", "func", "bold", "boldref", "epi", "sbref", "run", "orig", "native", "scanner")
@@ -73,14 +75,14 @@ def check_joined_runs(task: SeriesTask, series: Series, notes: Notes) -> None:
         return
     # Files without BIDS names are different runs too.
     known = "sub" in names[0] and len({key_of(entities, keys) for entities in names}) == 1
-    known = known or _share_a_reference([read_own_json(sidecar_of(image)) for image in task.images])
+    known = known or _share_a_reference([read_saved_json(sidecar_of(image)) for image in task.images])
     what = "subjects" if len({entities.get("sub") for entities in names}) > 1 else "runs"
     _warn(names[0], what, known, map(series.geometry.spread, series.baseline), series.geometry, notes)
 
 
 def _first_run(effect: Effect, out_dir: Path) -> Record | None:
     """The first of the runs that an input rests on, unless it comes from another package's maps."""
-    if effect.stored:
+    if effect.external:
         return None
     record = finished_record(out_dir, effect.task or "", {effect.contrast: effect.fingerprint})
     while "mean" not in record.maps() and record["Needs"]:
@@ -93,7 +95,7 @@ def _image_sidecar(run: Record | None) -> dict[str, Any] | None:
     if run is None or not run["Images"]:
         return None
     image = Path(run["Images"][0])
-    return realigned_sidecars([run]).get(image.name) or read_own_json(sidecar_of(image))
+    return realigned_sidecars([run]).get(image.name) or read_saved_json(sidecar_of(image))
 
 
 def _anatomy(effect: Effect, geometry: Geometry, out_dir: Path) -> Array:

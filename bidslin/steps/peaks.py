@@ -15,7 +15,7 @@ from bidslin.stats.covariances import variances_of_sums
 from bidslin.stats.estimate import Estimate
 from bidslin.stats.higher_level.inputs import Inputs
 from bidslin.stats.inference.clusters import cluster_peaks, label_clusters
-from bidslin.tasks.plan import GroupFit
+from bidslin.tasks.higher_level import GroupFit
 
 _PEAKS = 3
 

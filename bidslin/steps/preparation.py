@@ -12,7 +12,7 @@ from bidslin.derivatives.ownership import report_head, report_path
 from bidslin.derivatives.records import Record, load_record, read_records
 from bidslin.derivatives.reruns import freshness
 from bidslin.derivatives.reruns.changes import describe_changes, size_in_words
-from bidslin.derivatives.reruns.collisions import make_room
+from bidslin.derivatives.reruns.collisions import clear_the_way
 from bidslin.derivatives.reruns.freshness import Audit, Lane, lane_of
 from bidslin.derivatives.reruns.locks import FolderLocks
 from bidslin.derivatives.reruns.superseded import Archive, restore, tidy_folders
@@ -27,7 +27,9 @@ from bidslin.report.links import moving_reports
 from bidslin.scopes import scope_of
 from bidslin.settings import Settings
 from bidslin.steps.first_level.loading import refuse_demeaned
-from bidslin.tasks.plan import Plan, SeriesTask, Task
+from bidslin.tasks.first_level import SeriesTask
+from bidslin.tasks.plan import Plan
+from bidslin.tasks.task import Task
 
 
 def examine(settings: Settings) -> Plan:
@@ -63,7 +65,7 @@ def _supersede(out_dir: Path, leaving: Sequence[Record], archive: Archive) -> No
 
 def _bring_back(out_dir: Path, returning: Sequence[Record], archive: Archive) -> None:
     for record in returning:
-        make_room(out_dir, record["Key"], replace(record, out_dir=out_dir, ending="").files, archive)
+        clear_the_way(out_dir, record["Key"], replace(record, out_dir=out_dir, ending="").files, archive)
         restore(out_dir, record)
 
 

@@ -19,7 +19,8 @@ from bidslin.interfaces.sinks import BuildReport, PrepareFolder
 from bidslin.settings import Settings, level_named
 from bidslin.steps.preparation import examine, refuse_unfittable
 from bidslin.tasks.fingerprints import digest
-from bidslin.tasks.plan import STATISTICS, Task
+from bidslin.tasks.fit import STATISTICS
+from bidslin.tasks.task import Task
 from bidslin.workflows.levels import interface_for, level_wf
 from bidslin.workflows.resources import Resources, resources_for
 

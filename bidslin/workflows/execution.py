@@ -18,7 +18,7 @@ from bidslin.derivatives.reruns.freshness import is_done
 from bidslin.errors import InputError, listing, nearest
 from bidslin.settings import Settings
 from bidslin.settings.slurm import slurm_request
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 from bidslin.workflows.base import Batch, init_planned_wf
 from bidslin.workflows.plugin import LocalPlugin
 from bidslin.workflows.stopping import insistent_interrupts, signals_for_workers, stop_jobs

@@ -13,7 +13,8 @@ from bidslin.interfaces.glm import AnalysisStep, CombineEffects, ComputeContrast
 from bidslin.interfaces.listing import MAP_FIELDS, SelectMaps
 from bidslin.interfaces.sinks import WriteDerivatives
 from bidslin.settings.analysis import DEFAULT_ANALYSIS, analysis_named
-from bidslin.tasks.plan import COMBINING, STATISTICS
+from bidslin.tasks.fit import STATISTICS
+from bidslin.tasks.higher_level import COMBINING
 from bidslin.workflows.resources import PROCESS_GB, Resources
 
 _MAPS = ["effect_maps", "variance_maps", "psc_maps", "dof"]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 
 GB = 2**30
 # An interpreter with the libraries loaded: one for the scheduler, one for each worker.

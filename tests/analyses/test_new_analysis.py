@@ -41,7 +41,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidslin.derivatives.results import Output, Result
-from bidslin.tasks.plan import SeriesTask
+from bidslin.tasks.first_level import SeriesTask
 from bidslin.report.blocks import Section, Text
 from bidslin.steps.first_level.loading import load, notes_for
 

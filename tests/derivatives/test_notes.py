@@ -7,7 +7,7 @@ from bidslin.derivatives.folder import notes_on, read_notes, write_logs
 from bidslin.notes import Note
 from bidslin.report.methods.data import left_out
 from bidslin.settings import Settings
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 
 MOVED = Note("skipped", "sub-01_task-x_run-2", "any words", "01", "left out", "too much motion")
 ABSENT = Note("skipped", "sub-01_task-x_run-1", "other words", "01", "inestimable")

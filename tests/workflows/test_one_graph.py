@@ -39,7 +39,7 @@ from dataclasses import dataclass
 from bidslin.derivatives.results import Output, Result
 from bidslin.settings.analysis import Analysis
 from bidslin.steps.first_level.loading import load, notes_for
-from bidslin.tasks.plan import SeriesTask
+from bidslin.tasks.first_level import SeriesTask
 
 ANALYSIS = Analysis(
     name="stages", summary="Map each voxel's mean, less the run's.", ignores=("contrasts", "design"),

@@ -29,7 +29,8 @@ from bidslin.model.schema import INTERCEPT
 from bidslin.planning.first_level.runs import OpenRun, RunGroup, RunPlanner
 from bidslin.stats.blocks import Array
 from bidslin.stats.first_level import drift
-from bidslin.tasks.plan import RunFit, Task
+from bidslin.tasks.first_level import RunFit
+from bidslin.tasks.task import Task
 
 _FEWEST_VOLUMES = 6
 TESTS = {"adaptation": (1.0, -1.0), "first": (1.0, 0.0), "last": (0.0, 1.0), "mean": (0.5, 0.5)}

@@ -14,7 +14,8 @@ from bidslin.errors import InputError
 from bidslin.model.schema import INTERCEPT
 from bidslin.planning.first_level.runs import RunGroup, RunPlanner
 from bidslin.stats.blocks import Array
-from bidslin.tasks.plan import RunFit, Task
+from bidslin.tasks.first_level import RunFit
+from bidslin.tasks.task import Task
 
 # Of its full height, the least that a trial's response must reach within the run.
 _LEAST_SEEN = 0.1

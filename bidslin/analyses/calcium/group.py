@@ -15,7 +15,7 @@ from bidslin.stats.blocks import Array
 from bidslin.stats.inference.corrections import uncorrected_p
 from bidslin.stats.tails import t_critical, t_to_z
 from bidslin.steps.first_level.loading import notes_for
-from bidslin.tasks.plan import Pooling
+from bidslin.tasks.higher_level import Pooling
 
 _METHODS = (
     "Each animal was summarised by its mean effect over all regions, "

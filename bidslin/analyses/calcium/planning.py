@@ -19,7 +19,7 @@ from bidslin.errors import InputError
 from bidslin.images.series import Source
 from bidslin.planning.first_level.runs import RunPlanner
 from bidslin.stats.first_level.noise_order import noise_order
-from bidslin.tasks.plan import RunFacts, Task
+from bidslin.tasks.task import RunFacts, Task
 
 _MICROMETRES = {"um": 1.0, "µm": 1.0, "μm": 1.0, "mm": 1000.0, "nm": 0.001}
 
@@ -80,7 +80,7 @@ def _pixel_size(metadata: Metadata, run: Run, n_planes: int) -> tuple[float, ...
 def _plan_movie(planner: RunPlanner, run: Run, options: CalciumOptions) -> CalciumFit | None:
     """Plan the analysis of one movie, or None if it is skipped."""
     context = planner.context
-    settings = planner.own
+    settings = planner.options
     notes = context.notes.about(run.name, run.subject)
     if planner.passes_over(run, True, notes):
         return None

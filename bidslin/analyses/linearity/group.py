@@ -13,7 +13,7 @@ from bidslin.errors import InputError, listing
 from bidslin.images.series import Budget
 from bidslin.report.methods.words import counted
 from bidslin.steps.first_level.loading import notes_for
-from bidslin.tasks.plan import Pooling
+from bidslin.tasks.higher_level import Pooling
 
 _METHODS = (
     "Dice and contrast indices of {} were tested over their pooled voxels, and again with the subject "

@@ -15,7 +15,8 @@ from bidslin.dataset.runs.run import Run
 from bidslin.design.trials import Trial, trials_of
 from bidslin.errors import InputError, listing, nearest
 from bidslin.planning.first_level.runs import OpenRun, RunGroup, RunPlanner
-from bidslin.tasks.plan import SeriesTask, Task
+from bidslin.tasks.first_level import SeriesTask
+from bidslin.tasks.task import Task
 
 _PAPER_LEAD_IN = 90.0
 # Lin et al. kept 12 to 26 voxels for four stimuli, which is at least three for each.
@@ -210,7 +211,7 @@ def _plan_subject(
         conditions=tuple(conditions),
         measured=tuple(measured),
         options=options,
-        seed=planner.own.Seed,
+        seed=planner.options.Seed,
     ).sealed()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from bidslin import limits
 from bidslin.dataset.entities import covers, is_native, shared
 from bidslin.dataset.maps.paths import NO_SUBJECT, entities_below, entities_in, folders_in
-from bidslin.dataset.maps.statmaps import StoredMaps
+from bidslin.dataset.maps.statmaps import ExternalMaps
 from bidslin.dataset.text import read_text
 from bidslin.errors import InputError
 from bidslin.notes import Notes
@@ -138,7 +138,7 @@ def _first_level_dof(folder: Path) -> float | None:
     return values[0] if values else None
 
 
-def _maps_of(analysis: _Feat, runs: Sequence[_Feat]) -> Iterator[StoredMaps]:
+def _maps_of(analysis: _Feat, runs: Sequence[_Feat]) -> Iterator[ExternalMaps]:
     """Each contrast of one folder."""
     folder, stats = analysis.folder, analysis.stats
     names = _contrast_names(folder)
@@ -155,7 +155,7 @@ def _maps_of(analysis: _Feat, runs: Sequence[_Feat]) -> Iterator[StoredMaps]:
         refusal = ""
         if "variance" not in paths:
             refusal = f"{paths['effect'][0]}: has no varcope{number} beside it. Restore that image."
-        yield StoredMaps(analysis.entities, name, paths, dof, {}, refusal=refusal)
+        yield ExternalMaps(analysis.entities, name, paths, dof, {}, refusal=refusal)
 
 
 def _needs_registering(folder: Path) -> bool:
@@ -176,7 +176,7 @@ def _standard_space(analyses: Sequence[_Feat]) -> str:
     return "standard"
 
 
-def _with_space(maps: StoredMaps, analysis: _Feat, standard: str | None) -> StoredMaps:
+def _with_space(maps: ExternalMaps, analysis: _Feat, standard: str | None) -> ExternalMaps:
     """Say which space a map is in. `standard` is None if FEAT registered none of the maps."""
     if not is_native(maps.entities):
         return maps
@@ -206,11 +206,11 @@ def _lists(higher: _Feat, lower: _Feat) -> bool:
     return any(ending in f"/{path}/" for path in higher.inputs)
 
 
-def find_fsl_maps(folder: Path, out_dir: Path, notes: Notes) -> list[StoredMaps]:
+def find_fsl_maps(folder: Path, out_dir: Path, notes: Notes) -> list[ExternalMaps]:
     """Find the maps of all subjects. A subject's .gfeat takes the place of the folders that it combines."""
     analyses = list(_analyses(folder, out_dir, notes))
     runs = [analysis for analysis in analyses if not analysis.is_higher]
-    by_contrast: dict[tuple[str, str], list[tuple[_Feat, StoredMaps]]] = {}
+    by_contrast: dict[tuple[str, str], list[tuple[_Feat, ExternalMaps]]] = {}
     for analysis in analyses:
         for maps in _maps_of(analysis, runs):
             by_contrast.setdefault((maps.entities["sub"], maps.name), []).append((analysis, maps))

@@ -10,7 +10,7 @@ from bidslin.dataset.entities import File, covers, group_by, label, natural, ste
 from bidslin.dataset.labels import LONGEST_STEM, distinct_spellings, short_label, with_label
 from bidslin.dataset.maps.fsl import find_fsl_maps
 from bidslin.dataset.maps.spm import find_spm_maps
-from bidslin.dataset.maps.statmaps import StoredMaps, chosen_files
+from bidslin.dataset.maps.statmaps import ExternalMaps, chosen_files
 from bidslin.dataset.maps.table import read_map_table
 from bidslin.dataset.runs.finding import Filters, resolve_subjects
 from bidslin.errors import InputError, Problems
@@ -19,7 +19,7 @@ from bidslin.notes import Notes
 _SIGNS = str.maketrans({">": " gt ", "<": " lt ", "-": " minus ", "+": " plus ", "&": " and "})
 
 
-def _with_distinct_labels(found: Sequence[StoredMaps], source: Path) -> list[StoredMaps]:
+def _with_distinct_labels(found: Sequence[ExternalMaps], source: Path) -> list[ExternalMaps]:
     """Spell out the signs in names such as `a>b` and `a<b`, which would else be one contrast."""
     names = {maps.name for maps in found}
     counts = Counter(map(label, names))
@@ -45,7 +45,7 @@ def _with_distinct_labels(found: Sequence[StoredMaps], source: Path) -> list[Sto
     return [replace(maps, name=titles[renamed[maps.name]]) for maps in found]
 
 
-def find_other_maps(source: Path, out_dir: Path, notes: Notes) -> list[StoredMaps]:
+def find_other_maps(source: Path, out_dir: Path, notes: Notes) -> list[ExternalMaps]:
     """All the maps that a table lists, or that FSL or SPM left in a folder."""
     if source.is_dir():
         of_fsl, of_spm = find_fsl_maps(source, out_dir, notes), find_spm_maps(source, out_dir, notes)
@@ -61,7 +61,7 @@ def find_other_maps(source: Path, out_dir: Path, notes: Notes) -> list[StoredMap
     return _with_distinct_labels(found, source)
 
 
-def _refuse_repeats(found: Sequence[StoredMaps]) -> None:
+def _refuse_repeats(found: Sequence[ExternalMaps]) -> None:
     """Refuse two maps of one contrast that may hold the same data."""
     by_contrast = group_by(found, lambda maps: (maps.entities["sub"], maps.name))
     problems = Problems()
@@ -78,8 +78,8 @@ def _refuse_repeats(found: Sequence[StoredMaps]) -> None:
 
 
 def select_maps(
-    found: Sequence[StoredMaps], source: Path, asked: Sequence[object], filters: Filters
-) -> list[StoredMaps]:
+    found: Sequence[ExternalMaps], source: Path, asked: Sequence[object], filters: Filters
+) -> list[ExternalMaps]:
     """The maps of the chosen subjects that pass the filters."""
     known = list(dict.fromkeys(maps.entities["sub"] for maps in found))
     subjects = set(resolve_subjects(asked, known, source) or known)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bidslin.dataset.maps.paths import NO_SUBJECT, entities_below, folders_in
-from bidslin.dataset.maps.statmaps import StoredMaps
+from bidslin.dataset.maps.statmaps import ExternalMaps
 from bidslin.errors import InputError
 from bidslin.images.files import load_image
 from bidslin.notes import Notes
@@ -39,7 +39,7 @@ def _name_in_header(path: Path) -> tuple[str, bool]:
     return (match[1], len(description) < _DESCRIPTION_LENGTH) if match else ("", False)
 
 
-def _maps_in(folder: Path, names: list[str], entities: dict[str, str]) -> list[StoredMaps]:
+def _maps_in(folder: Path, names: list[str], entities: dict[str, str]) -> list[ExternalMaps]:
     """The contrast images among the files of one analysis."""
     found = []
     in_mat: list[str] | None = None
@@ -61,11 +61,11 @@ def _maps_in(folder: Path, names: list[str], entities: dict[str, str]) -> list[S
                 f"{path}: has {warped[0]} beside it, so it seems not to be in standard space. "
                 "List the images that you mean in a table, and give that to --from-maps."
             )
-        found.append(StoredMaps(entities, name, {"effect": (path,)}, None, {}, refusal=refusal))
+        found.append(ExternalMaps(entities, name, {"effect": (path,)}, None, {}, refusal=refusal))
     return found
 
 
-def find_spm_maps(folder: Path, out_dir: Path, notes: Notes) -> list[StoredMaps]:
+def find_spm_maps(folder: Path, out_dir: Path, notes: Notes) -> list[ExternalMaps]:
     """Find the con_0001 images, and so on, of all subjects."""
     found = []
     for top, _, names in folders_in(folder, out_dir):

@@ -21,7 +21,7 @@ _NAME = re.compile(
 
 
 @dataclass(frozen=True)
-class StoredMaps:
+class ExternalMaps:
     """The maps of one contrast in one run or subject. `name` is the contrast's, as its sidecar spells it.
 
     `refusal` and `doubt` are an error and a warning that count only if the maps are used.
@@ -107,7 +107,7 @@ def _contrast_key(file: File) -> tuple[str | None, ...]:
     return (*keys, *key_of(file.entities, keys))
 
 
-def _maps_of_contrast(files: list[File]) -> StoredMaps:
+def _maps_of_contrast(files: list[File]) -> ExternalMaps:
     by_stat = group_by(files, lambda file: file.entities["stat"])
     for same in by_stat.values():
         if len({file.entities.get("hemi") for file in same}) < len(same):
@@ -130,7 +130,7 @@ def _maps_of_contrast(files: list[File]) -> StoredMaps:
 
 def describe_maps(
     entities: Entities, paths: Mapping[str, Paths], unnamed: str = "", dof: float | None = None
-) -> StoredMaps:
+) -> ExternalMaps:
     """Describe one contrast's maps.
 
     Name and degrees of freedom come from the effect map's sidecar, if it has one.
@@ -147,7 +147,7 @@ def describe_maps(
         stated = with_label(stated, str(sidecar.get("ContrastLabel", label(stated))))
         if name in (label(stated), short_label(stated)):
             name = stated
-    return StoredMaps(entities, name, paths, dof, sidecar)
+    return ExternalMaps(entities, name, paths, dof, sidecar)
 
 
 def chosen_files(files: list[File], filters: Filters, source: Path) -> list[File]:
@@ -157,7 +157,7 @@ def chosen_files(files: list[File], filters: Filters, source: Path) -> list[File
     return one_version(apply_filters(files, filters, source), filters)
 
 
-def find_maps(folder: Path, out_dir: Path, asked: Sequence[object], filters: Filters) -> list[StoredMaps]:
+def find_maps(folder: Path, out_dir: Path, asked: Sequence[object], filters: Filters) -> list[ExternalMaps]:
     """Find the chosen subjects' maps that have BIDS names, if the folder holds any."""
     files = sorted(_statmaps_in(folder, out_dir), key=lambda file: natural(str(file.path)))
     # The degrees of freedom of an F test come without an effect.

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from bidslin.dataset.maps.statmaps import StoredMaps, describe_maps
+from bidslin.dataset.maps.statmaps import ExternalMaps, describe_maps
 from bidslin.dataset.tables.reader import Table, read_table
 from bidslin.errors import InputError, Problems, listing
 from bidslin.images.files import require_file
@@ -58,7 +58,7 @@ def _file(table: Table, row: int, column: str) -> Path:
     return path
 
 
-def _row(table: Table, row: int, columns: dict[str, str]) -> StoredMaps:
+def _row(table: Table, row: int, columns: dict[str, str]) -> ExternalMaps:
     cells = {key: cell for key, column in columns.items() if (cell := table.columns[column][row])}
     for key in _REQUIRED:
         if key not in cells:
@@ -83,7 +83,7 @@ def _row(table: Table, row: int, columns: dict[str, str]) -> StoredMaps:
     return replace(maps, name=cells["contrast"], listed_at=f"{table.path}, line {table.lines[row]}")
 
 
-def read_map_table(path: Path, notes: Notes) -> list[StoredMaps]:
+def read_map_table(path: Path, notes: Notes) -> list[ExternalMaps]:
     """Read a table with a row for each effect map."""
     table = read_table(path)
     for doubt in table.doubts:
@@ -93,7 +93,7 @@ def read_map_table(path: Path, notes: Notes) -> list[StoredMaps]:
     if not len(table):
         raise InputError(f"{path}: lists no maps. Add a row for each subject and contrast.")
     problems = Problems()
-    by_effect: dict[Path, StoredMaps] = {}
+    by_effect: dict[Path, ExternalMaps] = {}
     for row in range(len(table)):
         with problems.gather():
             maps = _row(table, row, columns)

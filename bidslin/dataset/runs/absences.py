@@ -85,13 +85,15 @@ def why_no_run(
 ) -> tuple[str, str]:
     """Why a subject has none of the `runs`, which are the other subjects': in full, and in a few words."""
     tasks = list(dict.fromkeys(run.entities["task"] for run in runs))
-    own = [file for file in files if file.entities.get("sub") == subject and file.entities["task"] in tasks]
-    if wanted := [file for file in own if not _failed_filters(file, filters)]:
+    of_tasks = [
+        file for file in files if file.entities.get("sub") == subject and file.entities["task"] in tasks
+    ]
+    if wanted := [file for file in of_tasks if not _failed_filters(file, filters)]:
         task = wanted[0].entities["task"]
         chosen = next(run.file for run in runs if run.file and run.entities["task"] == task)
         return _other_version([file for file in wanted if file.entities["task"] == task], chosen), _UNLIKE
-    if own:
-        keys = dict.fromkeys(key for file in own for key in _failed_filters(file, filters))
+    if of_tasks:
+        keys = dict.fromkeys(key for file in of_tasks for key in _failed_filters(file, filters))
         return f"has no run of task {listing(tasks)} with the selected {listing(keys)}", "no run"
     for root in dict.fromkeys(run.roots[-1] for run in runs):
         if any(file.entities.get("task") in tasks for file in _bold_images(root, subject)):

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from bidslin.dataset.entities import ACQUISITION, Entities, covers, key_of, parse, same
-from bidslin.dataset.runs.lineage import preprocessed_twin
+from bidslin.dataset.runs.lineage import preprocessed_image
 from bidslin.dataset.runs.listed import ListedRun
 from bidslin.dataset.runs.run import EVENTS_FORMATS, Run
 from bidslin.dataset.runs.slice_timing import unstated_start
@@ -159,7 +159,7 @@ def _note_origins(run: Run, notes: Notes) -> None:
         )
     if run.file and not run.origins and not run.roots[-1].is_fmriprep and run.confounds is None:
         for root in run.neighbours:
-            if root.is_fmriprep and preprocessed_twin(root, run.file):
+            if root.is_fmriprep and preprocessed_image(root, run.file):
                 notes.warn(
                     f"the timing, mask and confounds in {root.path} were not used, since nothing shows that "
                     "the image was made from it. If it was, name its source under Sources in the sidecar"

@@ -37,15 +37,15 @@ def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def filters_of(given: Mapping[str, Any], where: object) -> dict[str, Any]:
+def filters_of(named: Mapping[str, Any], where: object) -> dict[str, Any]:
     """Entity filters under the keys that file names use."""
     valid = (*KNOWN, "suffix", "extension", "datatype")
-    for key, value in given.items():
+    for key, value in named.items():
         if key not in valid:
             raise InputError(f"{where}: '{key}' is no entity. {nearest(key, valid)}")
         if not all(label is None or isinstance(label, str | int) for label in _as_list(value)):
             raise InputError(f"{where}: '{key}' must be a label, a list of labels, \"*\" or null.")
-    return {short(key): value for key, value in given.items()}
+    return {short(key): value for key, value in named.items()}
 
 
 def requested_filters(settings: Settings) -> dict[str, Any]:
@@ -181,9 +181,9 @@ def _runs(files: list[File], found: "Images", notes: Notes) -> list[Run]:
         if first.suffix == "bold" and (root is not raw or {"desc", "space"} & set(first.entities)):
             origins = origins_of(first, root, [*found.searched, raw], found.nearby)
         earlier = dict.fromkeys([raw, *(origin.root for origin in origins)])
-        own_roots = (*(other for other in earlier if other is not root), root)
+        run_roots = (*(other for other in earlier if other is not root), root)
         neighbours = (*found.searched, *found.nearby)
-        runs.append(Run(entities, paths, first, own_roots, origins=tuple(origins), neighbours=neighbours))
+        runs.append(Run(entities, paths, first, run_roots, origins=tuple(origins), neighbours=neighbours))
     for group in _groups(files, [key for key in keys if key != "rec"]):
         if len({file.entities.get("rec") for file in group}) > 1:
             notes.about(stem(group[0].entities), group[0].entities["sub"]).warn(
@@ -277,10 +277,10 @@ def find_images(settings: Settings, asked: Sequence[object], notes: Notes, *, mo
 
     nearby = []
     if settings.derivatives:
-        given = {root.path.resolve() for root in derived}
+        named = {root.path.resolve() for root in derived}
         with suppress(InputError):  # folders that were not asked for need not be readable
             beside = derivative_roots([settings.bids_dir / "derivatives"], settings.out_dir)
-            nearby = [root for root in beside if root.path.resolve() not in given]
+            nearby = [root for root in beside if root.path.resolve() not in named]
 
     def index(roots: Sequence[Root], whose: Sequence[str] = subjects or everyone) -> Images:
         pattern = MOVIE_FILE if movies else BOLD_FILE

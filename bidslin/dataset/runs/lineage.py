@@ -28,7 +28,7 @@ def _bold_files(root: Root, like: File) -> list[File]:
     return sorted(files, key=lambda file: file.extension == ".json")
 
 
-def preprocessed_twin(root: Root, image: File) -> File | None:
+def preprocessed_image(root: Root, image: File) -> File | None:
     """A dataset's `desc-preproc` image of the same acquisition, in the same space if it has that."""
     for ignored in ((), GEOMETRY, (*GEOMETRY, "echo", "part")):
         keys = [key for key in (*ACQUISITION, *GEOMETRY) if key not in ignored]
@@ -83,7 +83,7 @@ def _parent(image: Origin, searched: Sequence[Root], nearby: Sequence[Root]) -> 
         if parent := _follow(link, image, [*searched, *nearby]):
             return parent
     root, desc = image.root, image.file.entities.get("desc")
-    preprocessed = None if desc == "preproc" else preprocessed_twin(root, image.file)
+    preprocessed = None if desc == "preproc" else preprocessed_image(root, image.file)
     if preprocessed and preprocessed.entities.get("desc") != desc:
         return Origin(root, preprocessed)
     if root.is_fmriprep and desc in ("preproc", None):
@@ -97,7 +97,7 @@ def _parent(image: Origin, searched: Sequence[Root], nearby: Sequence[Root]) -> 
     found: dict[Path, Origin] = {}
     for other in candidates:
         is_other_fmriprep = other.is_fmriprep and other.path.resolve() != root.path.resolve()
-        if is_other_fmriprep and (preprocessed := preprocessed_twin(other, image.file)):
+        if is_other_fmriprep and (preprocessed := preprocessed_image(other, image.file)):
             found.setdefault(other.path.resolve(), Origin(other, preprocessed, is_assumed=True))
     return next(iter(found.values())) if len(found) == 1 else None
 

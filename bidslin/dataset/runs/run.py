@@ -107,15 +107,15 @@ class Run:
 
     def _beside(self, root: Root, *suffixes: str) -> list[File]:
         """A dataset's files of this very acquisition; failing that, of all its echoes and parts."""
-        is_own = root is self.roots[-1]
-        folder = self.paths[0].parent if is_own else root.folders(self.entities, self.datatype)[-1]
+        holds_image = root is self.roots[-1]
+        folder = self.paths[0].parent if holds_image else root.folders(self.entities, self.datatype)[-1]
         files = []
         for suffix in suffixes:
             files += root.files(folder, suffix)
         for ignored in ((), ("echo",), ("part",), ("echo", "part")):
             keys = [key for key in ACQUISITION if key not in ignored]
-            own_key = key_of(self.entities, keys)
-            if found := [file for file in files if key_of(file.entities, keys) == own_key]:
+            wanted = key_of(self.entities, keys)
+            if found := [file for file in files if key_of(file.entities, keys) == wanted]:
                 return found
         return []
 

@@ -12,11 +12,11 @@ from typing import Any
 
 from bidslin.dataset.entities import GEOMETRY, label, parse_entities
 from bidslin.derivatives import names
-from bidslin.derivatives.atomic import json_text, read_own_json, write_text
+from bidslin.derivatives.atomic import json_text, read_saved_json, write_text
 from bidslin.derivatives.records import Record
 from bidslin.model.loading import first_node_of
 from bidslin.settings.analysis import DEFAULT_ANALYSIS
-from bidslin.settings.saved import given_options
+from bidslin.settings.saved import chosen_options
 from bidslin.tasks.call import Call
 
 # Seconds by which copying a folder may have changed the order of its files' times.
@@ -33,7 +33,7 @@ class SavedCall:
 
 def _read_call(path: Path) -> Call | None:
     try:
-        call = Call(**(read_own_json(path) or {}))
+        call = Call(**(read_saved_json(path) or {}))
     except TypeError:
         return None
     return call if call.id == path.stem else None
@@ -58,7 +58,7 @@ def latest_calls(out_dir: Path) -> list[SavedCall]:
     """The latest call of each model on each selection of data, the newest first."""
     timed_calls = []
     for path in (out_dir / names.LATEST_CALLS).glob("*.json"):
-        content = read_own_json(path) or {}
+        content = read_saved_json(path) or {}
         call = _read_call(out_dir / names.CALLS / f"{content.get('Call')}.json")
         if call and isinstance(content.get("Time"), float):
             timed_calls.append((content["Time"], SavedCall(call, Path(str(content.get("ModelFile"))))))
@@ -72,7 +72,7 @@ def _of_model_files(out_dir: Path) -> Iterator[SavedCall]:
     if not any(out_dir.glob("node-*")):
         return
     for path in sorted(out_dir.glob("model-*_smdl.json")):
-        model = read_own_json(path) or {}
+        model = read_saved_json(path) or {}
         if "_group-" not in path.name and {"Name", "Nodes"} <= model.keys():
             call = _of_saved_model(model, options={"model": str(path)}, bids_dir=str(out_dir))
             yield SavedCall(call, Path(path.name))
@@ -104,11 +104,11 @@ def call_of(record: Record) -> Call | None:
 
 def wrote_model(out_dir: Path, path: Path) -> bool:
     """Whether this file holds a model just as bidslin saved it."""
-    content = read_own_json(path)
+    content = read_saved_json(path)
     if content is None:
         return False
     format_1 = _format_1_folder(out_dir)
-    if content == read_own_json(format_1 / path.name):
+    if content == read_saved_json(format_1 / path.name):
         # Format 1 kept no copy to compare with, but it wrote its logs after its model.
         changed = (format_1 / path.name).stat().st_mtime
         if any(changed < log.stat().st_mtime + _CLOCK_SLACK for log in _format_1_settings(format_1, path)):
@@ -122,7 +122,7 @@ def wrote_model(out_dir: Path, path: Path) -> bool:
 
 def _format_1_folder(out_dir: Path) -> Path:
     """OUT_DIR itself, until it is upgraded."""
-    description = read_own_json(out_dir / names.DESCRIPTION) or {}
+    description = read_saved_json(out_dir / names.DESCRIPTION) or {}
     is_waiting = description.get("FormatVersion") == 1 and not (out_dir / names.FORMAT_1).exists()
     return out_dir if is_waiting else out_dir / names.FORMAT_1
 
@@ -148,11 +148,11 @@ def keep_format_1_calls(out_dir: Path) -> None:
 
 
 def _call_of_format_1(folder: Path, log: Path) -> Call | None:
-    settings = read_own_json(log)
-    model = read_own_json(folder / names.model(parse_entities(log.name)["model"]))
+    settings = read_saved_json(log)
+    model = read_saved_json(folder / names.model(parse_entities(log.name)["model"]))
     if not settings or not model:
         return None
-    return _of_saved_model(model, given_options(settings), settings["bids_dir"])
+    return _of_saved_model(model, chosen_options(settings), settings["bids_dir"])
 
 
 def _latest_of_format_1(out_dir: Path) -> Iterator[SavedCall]:

@@ -10,7 +10,7 @@ from bidslin.derivatives.records import load_record, read_records
 from bidslin.derivatives.reruns.superseded import Archive, remove
 
 
-def make_room(out_dir: Path, key: str, files: Iterable[Path], archive: Archive) -> None:
+def clear_the_way(out_dir: Path, key: str, files: Iterable[Path], archive: Archive) -> None:
     """Move to `archive` the finished result of this key, and whatever else has one of these files' names.
 
     That can be another result, the files of a damaged record, or a file of the user's.

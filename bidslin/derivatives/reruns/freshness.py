@@ -13,7 +13,8 @@ from bidslin.derivatives.reruns.minimal import has_surplus, holds_enough
 from bidslin.derivatives.reruns.superseded import find_superseded, remove
 from bidslin.scopes import scope_of
 from bidslin.settings import LEVELS
-from bidslin.tasks.plan import Plan, Preprocessing, Task
+from bidslin.tasks.plan import Plan
+from bidslin.tasks.task import Preprocessing, Task
 
 # A scope, a task and a space. Results in different lanes never replace each other.
 Lane = tuple[str | None, ...]
@@ -73,7 +74,7 @@ def _keeping_more(wanted: Mapping[str, Task], due: Sequence[Task]) -> dict[str, 
 
 
 def _stale_and_returning(
-    out_dir: Path, planned: Mapping[str, Task], stored: Mapping[str, Record]
+    out_dir: Path, planned: Mapping[str, Task], records: Mapping[str, Record]
 ) -> tuple[set[str], dict[str, Record]]:
     """The keys of the tasks whose stored results will not do, and the superseded results that will.
 
@@ -84,7 +85,7 @@ def _stale_and_returning(
     wanted = dict(planned)
     unchecked = dict(planned)
     while unchecked:
-        lacking = [task for key, task in unchecked.items() if not is_current(stored.get(key), task)]
+        lacking = [task for key, task in unchecked.items() if not is_current(records.get(key), task)]
         for task in lacking:
             stale.add(task.key)
             returning.pop(task.key, None)
@@ -151,24 +152,24 @@ def audit(out_dir: Path, plan: Plan, level: str) -> Audit:
     """
     planned = {task.key: task for task in plan.tasks}
     scopes = dict.fromkeys([*map(scope_of, plan.subjects), *recorded_groups(out_dir)])
-    stored = {record["Key"]: record for scope in scopes for record in read_records(out_dir, scope)}
-    stale, returning = _stale_and_returning(out_dir, planned, stored)
+    records = {record["Key"]: record for scope in scopes for record in read_records(out_dir, scope)}
+    stale, returning = _stale_and_returning(out_dir, planned, records)
 
     lanes = {(task.analysis, lane_of(task.scope, task.entities)) for task in plan.tasks}
-    others = [record for key, record in stored.items() if key not in planned]
+    others = [record for key, record in records.items() if key not in planned]
     dropped = set()
     for record in others:
         in_planned_lane = (record["Analysis"], lane_of(record.scope, record["Entities"])) in lanes
         if in_planned_lane and _dropped_by_plan(record, plan, planned, level):
             dropped.add(record["Key"])
     going = _resting_on_changes(others, dropped, planned) | stale
-    leaving = [record for key, record in stored.items() if key in going and record["Complete"]]
-    staying = {key: record for key, record in stored.items() if key not in going} | returning
+    leaving = [record for key, record in records.items() if key in going and record["Complete"]]
+    staying = {key: record for key, record in records.items() if key not in going} | returning
     return Audit(
         due=[task for task in plan.tasks if task.key in stale and task.key not in returning],
         returning=list(returning.values()),
         leaving=sorted(leaving, key=lambda record: (LEVELS.index(record["Level"]), record["Kind"])),
-        current=[stored[key] for key in planned if key not in going],
+        current=[records[key] for key in planned if key not in going],
         surplus=_with_surplus(planned, staying),
     )
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from bidslin.dataset.entities import sidecar_of
 from bidslin.derivatives.records import Record, load_record, save_record
 from bidslin.images.checksums import file_state
-from bidslin.tasks.plan import Detail, Task
+from bidslin.tasks.task import Detail, Task
 
 # The least detail at which a map is written. Any other, such as a run's tSNR, always is.
 _LEAST_DETAIL = {

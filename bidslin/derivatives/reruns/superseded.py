@@ -15,13 +15,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from bidslin.derivatives import names
-from bidslin.derivatives.atomic import json_text, read_own_json, remove_partial, write_file, write_text
+from bidslin.derivatives.atomic import json_text, read_saved_json, remove_partial, write_file, write_text
 from bidslin.derivatives.figures import remove_figures, unedited_figures
 from bidslin.derivatives.ownership import report_path
 from bidslin.derivatives.records import Record, load_record, save_record
 from bidslin.derivatives.reruns.calls import call_of, write_call
 from bidslin.derivatives.reruns.minimal import holds_enough
-from bidslin.tasks.plan import Task
+from bidslin.tasks.task import Task
 
 STALE = ".stale"
 
@@ -73,7 +73,7 @@ class Archive:
             return
         write_call(self.folder, call)
         path = self.folder / names.model(call.name, call.group_name)
-        if read_own_json(path) not in (None, call.model):
+        if read_saved_json(path) not in (None, call.model):
             path = path.with_name(path.name.replace("_smdl", f"_desc-{call.id}_smdl"))
         write_text(path, json_text(call.model))
         settings = self.folder / names.log(record.scope, "settings.json", call.name)

@@ -18,7 +18,7 @@ from bidslin.settings.saved import IMAGE_SOURCES, OF_THE_GROUP, as_fields
 
 
 def _option_conflicts(settings: Settings, analysis: Analysis) -> Iterator[str]:
-    for name, declared in settings.given().items():
+    for name, declared in settings.chosen().items():
         # A saved model that is continued takes a new group model; a file that is given does not.
         is_added_to_saved = "model" in settings.inherited and declared.role is Role.GROUP
         if settings.model and declared.builds_model and not is_added_to_saved:
@@ -29,7 +29,7 @@ def _option_conflicts(settings: Settings, analysis: Analysis) -> Iterator[str]:
             yield f"{flag(name)} acts on time series, and --from-maps reads none. Drop it."
     for option_name, option in analysis.declared.items():
         for name in option.replaces:
-            if settings.analysis_options.get(option_name) and name in settings.given():
+            if settings.analysis_options.get(option_name) and name in settings.chosen():
                 yield f"{flag(name)} has no effect with {flag(option_name)}. Drop it."
     if settings.drift_model and settings.high_pass == 0:
         yield "--drift-model has no effect with --high-pass 0. Drop one."
@@ -70,7 +70,7 @@ def _below_group(settings: Settings) -> Settings:
 
 def _write_options(model: Model, node: Node, settings: Settings, content: dict[str, Any]) -> set[str]:
     """Write the options that apply into the node's JSON `content`, and give their names."""
-    values = dict(node.own)
+    values = dict(node.options)
     written: dict[str, Any] = {}
     applied = set()
     site = Site(
@@ -80,10 +80,10 @@ def _write_options(model: Model, node: Node, settings: Settings, content: dict[s
         aggregates=bool(settings.aggregate) or node.Model.Options.Aggregate != "none",
         is_from_file=bool(model.origin),
         starts_from_maps=bool(settings.from_maps),
-        draws_at_random=analysis_named(settings.analysis or node.own.Analysis).draws_at_random,
+        draws_at_random=analysis_named(settings.analysis or node.options.Analysis).draws_at_random,
         values=values,
     )
-    for name, declared in settings.given().items():
+    for name, declared in settings.chosen().items():
         value = getattr(settings, name)
         if not (declared.key and declared.rule and declared.rule.holds(site, value)):
             continue
@@ -95,7 +95,7 @@ def _write_options(model: Model, node: Node, settings: Settings, content: dict[s
         applied.add(name)
     if node.Level == "Run" and settings.analysis_options:
         keys = {name.title().replace("_", ""): value for name, value in settings.analysis_options.items()}
-        written["AnalysisOptions"] = node.own.AnalysisOptions | keys
+        written["AnalysisOptions"] = node.options.AnalysisOptions | keys
     if written:
         content["Model"].setdefault("Software", {}).setdefault("bidslin", {}).update(written)
     return applied
@@ -112,7 +112,7 @@ def _write_standard_options(node: Node, settings: Settings, content: dict[str, A
 def _refuse_unused(settings: Settings, applied: set[str], notes: Notes) -> None:
     """Refuse, or warn of, each given option that no node took."""
     problems = Problems()
-    for name, declared in settings.given().items():
+    for name, declared in settings.chosen().items():
         rule = declared.rule
         if rule is None or not rule.otherwise or name in applied or name in settings.inherited:
             continue

@@ -112,7 +112,7 @@ def describe_design(designers: Sequence[RunDesigner], design: Design) -> dict[st
         "Responses": sorted(parameters),
         "ResponseParameters": parameters,
         "Events": [_events(designer, design) for designer in designers],
-        "ConditionColumns": list(node.own.ConditionColumn),
+        "ConditionColumns": list(node.options.ConditionColumn),
         "Bases": {name: dict(shares) for name, shares in design.bases.items() if len(shares) > 1},
         "Unconvolved": [name for name in design.of_role("task") if name in unconvolved],
         "Transformations": [str(step.get("Name") or step.get("name")) for step in node.instructions],
@@ -124,5 +124,5 @@ def describe_design(designers: Sequence[RunDesigner], design: Design) -> dict[st
         "HasAllCosines": all(designer.filters.has_all_cosines for designer in designers),
         "HighPassHz": node.Model.Options.HighPassFilterCutoffHz or max(cutoffs) or None,
         "LowPassHz": node.Model.Options.LowPassFilterCutoffHz,
-        "DriftModel": node.own.DriftModel,
+        "DriftModel": node.options.DriftModel,
     }

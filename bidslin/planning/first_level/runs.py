@@ -31,7 +31,8 @@ from bidslin.planning.context import NodeContext
 from bidslin.planning.edges import combined_later
 from bidslin.planning.first_level.design_facts import describe_design, preprocessing_of
 from bidslin.stats.first_level.noise_order import noise_order
-from bidslin.tasks.plan import RunFacts, RunFit, Task
+from bidslin.tasks.first_level import RunFit
+from bidslin.tasks.task import RunFacts, Task
 
 _FEWEST_VOLUMES = 6
 # Of a grid, when only the data can tell how much is head.
@@ -76,7 +77,7 @@ class RunPlanner:
 
     def __init__(self, context: NodeContext) -> None:
         self.context = context
-        self.own = context.node.own
+        self.options = context.node.options
         self._study_levels = cache(lambda name: levels_in(context.study.event_values(name)))
         self._node_text = context.node.model_dump_json()
 
@@ -100,13 +101,13 @@ class RunPlanner:
         table = run.confounds_table()
         if table is None:
             return None
-        confounds = Confounds(table, run.header.n_volumes, run.paths[0], self.own.DummyScans)
+        confounds = Confounds(table, run.header.n_volumes, run.paths[0], self.options.DummyScans)
         confounds.scrub_rule = lambda: self.context.study.scrub_rule
         return confounds
 
     def _too_much_motion(self, run: Run, displacement: Any, notes: Notes) -> bool:
         """Whether `--max-mean-fd` leaves the run out; if so, that is noted."""
-        limit = self.own.MaxMeanFD
+        limit = self.options.MaxMeanFD
         if limit is None:
             return False
         if displacement is None:
@@ -136,19 +137,19 @@ class RunPlanner:
         notes = context.notes.about(run.name, run.subject)
         if self.passes_over(run, needs_events, notes):
             return None
-        kept = run.header.n_volumes - self.own.DummyScans
+        kept = run.header.n_volumes - self.options.DummyScans
         if kept < _FEWEST_VOLUMES:
             raise InputError(
                 f"{named(run.paths)}: leaves {max(kept, 0)} volume(s) to fit. Give a time series, "
                 "or --exclude it."
             )
-        timing = timing_of(run, self.own.StartTime, notes)
+        timing = timing_of(run, self.options.StartTime, notes)
         note_companions(run, notes)
         if run.events is not None:
             excuse_unneeded(run.events, self._is_tested)
             check_events(run.events, timing.end, notes)
             note_unused_modulation(run.events, self._node_text, notes)
-        timing = timing.without_first(self.own.DummyScans)
+        timing = timing.without_first(self.options.DummyScans)
         confounds = self._confounds(run)
         displacement = None
         if confounds:
@@ -157,7 +158,7 @@ class RunPlanner:
             displacement = confounds.displacement()
         if self._too_much_motion(run, displacement, notes):
             return None
-        source = Source(run.paths, self.own.DummyScans, confounds.unsteady() if confounds else ())
+        source = Source(run.paths, self.options.DummyScans, confounds.unsteady() if confounds else ())
         tables = tuple(table.path for table in (run.events, confounds and confounds.table) if table)
         try:
             field_strength = number(run.metadata, "MagneticFieldStrength")
@@ -221,13 +222,13 @@ class RunPlanner:
         """The fields of a SeriesTask."""
         context, first = self.context, group.runs[0].run
         geometry = with_mesh(
-            first.header.geometry, first.entities, first.roots, context.files(self.own.SurfaceMesh)
+            first.header.geometry, first.entities, first.roots, context.files(self.options.SurfaceMesh)
         )
         if first.is_on_anatomy and isinstance(geometry, Volume):
             geometry = geometry.on_anatomy()
         for opened in group.runs[1:]:
             alignment(opened.run.header, geometry)
-        if self.own.Smoothing and geometry.space is None:
+        if self.options.Smoothing and geometry.space is None:
             raise InputError(
                 "--smoothing needs a mesh, "
                 f"and none was found for space {first.entities.get('space')}. {NO_MESH}"
@@ -242,12 +243,12 @@ class RunPlanner:
             group.notes.tell("there is no brain mask: one is computed from the first volumes")
         sizes = [context.mask_size(mask, geometry) for mask in masks]
         share = _SHARE_OF_HEAD if find_head else 1
-        return context.task_fields(group.entities, self.own.Analysis) | {
+        return context.task_fields(group.entities, self.options.Analysis) | {
             "runs": tuple(opened.facts for opened in group.runs),
             "geometry": geometry,
             "masks": masks,
             "find_head": find_head,
-            "smoothing": self.own.Smoothing,
+            "smoothing": self.options.Smoothing,
             "n_features": min(sizes, default=int(geometry.size * share)),
         }
 
@@ -258,7 +259,9 @@ class RunPlanner:
         run = group.runs[0].run
         if options.Aggregate == "none":
             return {}
-        paths = context.files(self.own.Atlas) or image_matching(options.Mask or {}, run.entities, run.roots)
+        paths = context.files(self.options.Atlas) or image_matching(
+            options.Mask or {}, run.entities, run.roots
+        )
         atlas = context.study.atlas(paths)
         check_atlas(atlas, fields["geometry"])
         file = parse(paths[0])
@@ -305,7 +308,7 @@ class RunPlanner:
             )
         if dof < 20:
             group.notes.warn(f"only {dof} degrees of freedom are left")
-        noise_model = self.own.NoiseModel or "auto"
+        noise_model = self.options.NoiseModel or "auto"
         try:
             order = noise_order(noise_model, spacing, dof, min(lengths))
         except InputError as error:
@@ -315,8 +318,8 @@ class RunPlanner:
         return fields | {
             "noise_order": order,
             "noise_model": noise_model,
-            "scaling": self.own.Scaling,
-            "residuals": self.own.Residuals,
+            "scaling": self.options.Scaling,
+            "residuals": self.options.Residuals,
             "design": design,
             "design_facts": facts,
         }

@@ -18,7 +18,7 @@ from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array
 from bidslin.stats.higher_level.nested import Nesting
 from bidslin.stats.higher_level.subject_sandwich import balanced_dof
-from bidslin.tasks.plan import Effect
+from bidslin.tasks.fit import Effect
 
 
 @dataclass(frozen=True)
@@ -175,7 +175,7 @@ def over_joint_inputs(contrast: Contrast, inputs: Sequence[Effect]) -> Contrast:
         return contrast
     joint = None
     if contrast.test != "F":
-        members = [own.curves for own in joints if own.curves]
+        members = [joint.curves for joint in joints if joint.curves]
         curves = Curves.mean(members).over(contrast.divisor) if len(members) == len(joints) else None
         joint = Joint(joints[0].effects, curves)
     description = f"{contrast.description} The test is joint over {listing(joints[0].effects, 4)}."

@@ -19,9 +19,9 @@ from bidslin.errors import InputError, listing
 from bidslin.model.formula import parse_formula
 from bidslin.model.schema import INTERCEPT
 from bidslin.notes import Notes
-from bidslin.planning.context import OWN_TABLE, NodeContext
+from bidslin.planning.context import TABLE_OF_LEVEL, NodeContext
 from bidslin.planning.edges import rows_of
-from bidslin.tasks.plan import Effect
+from bidslin.tasks.fit import Effect
 
 _ENTITIES = ["subject", "session", "run", "task", "contrast"]
 
@@ -101,7 +101,7 @@ class GroupDesigner:
             ),
             VariableLookup(lambda: columns(context.tables()), covariate, listed=False),
             VariableLookup(lambda: [effect.contrast for effect in inputs], contrast),
-            VariableLookup(lambda: columns([OWN_TABLE[self._node.Level]]), covariate),
+            VariableLookup(lambda: columns([TABLE_OF_LEVEL[self._node.Level]]), covariate),
         ]
         variables = Variables(lookups, None, context.usage, notes)
         variables.study_levels = self._study_levels

@@ -22,7 +22,8 @@ from bidslin.planning.higher_level.dependence import (
 )
 from bidslin.planning.higher_level.design import GroupDesigner, name_without_geometry
 from bidslin.planning.higher_level.without_variances import method_for, untested
-from bidslin.tasks.plan import PLAIN_MEAN, Effect, GroupFit
+from bidslin.tasks.fit import Effect
+from bidslin.tasks.higher_level import PLAIN_MEAN, GroupFit
 
 # With fewer, the variance that a subject hands on is so noisy that weighting subjects by it misleads.
 _ENOUGH_RUNS = 6
@@ -55,7 +56,7 @@ class GroupPlanner:
     def __init__(self, context: NodeContext, analysis: str) -> None:
         self.context = context
         self.node = context.node
-        self.own = context.node.own
+        self.options = context.node.options
         self._analysis = analysis
         self._edges = context.model.edges_to(self.node)
 
@@ -85,7 +86,7 @@ class GroupPlanner:
         """The keys that name none of the node's fits, even one that has a single value of them."""
         over = {"run", "sub"} if self.node.Level == "Dataset" else {"run"}
         contrasts = {effect.contrast for effect in effects}
-        if not any(effect.stored for effect in effects):
+        if not any(effect.external for effect in effects):
             contrasts |= self._declared_contrasts()
         if len(contrasts) > 1:
             over.add("contrast")
@@ -137,7 +138,7 @@ class GroupPlanner:
                 f"{len(inputs)} input(s) for as many columns: these are fixed effects, "
                 "and say nothing of a population"
             )
-        if self.own.Sandwich and self.node.Level != "Dataset":
+        if self.options.Sandwich and self.node.Level != "Dataset":
             _warn_of_few_runs(len(inputs), notes)
         uncentred = [
             name
@@ -160,7 +161,7 @@ class GroupPlanner:
 
     def _fit(self, inputs: Sequence[Effect], entities: Entities, designer: GroupDesigner) -> GroupFit | None:
         """Plan one group's fit, unless none of the contrasts can be made."""
-        context, own = self.context, self.own
+        context, options = self.context, self.options
         notes = self._notes(entities)
         design = designer.design(inputs, notes)
         contrasts = list(context.contrasts(design, notes)) if design else []
@@ -186,7 +187,7 @@ class GroupPlanner:
                 )
             context.mask_size(mask, geometry)  # refuses an empty mask
         smoothed = method == "mixed" and geometry.space is not None
-        if method == "mixed" and own.VarianceSmoothing and not smoothed and not geometry.tabular:
+        if method == "mixed" and options.VarianceSmoothing and not smoothed and not geometry.tabular:
             notes.about("", notes.subject).warn(
                 f"without a mesh the variance ratio is not smoothed. {NO_MESH}"
             )
@@ -197,9 +198,9 @@ class GroupPlanner:
             design=design,
             contrasts=tuple(contrasts),
             method=method,
-            variance_smoothing=own.VarianceSmoothing if smoothed else 0.0,
-            sandwich=own.Sandwich,
-            moderated=own.VarianceEstimator == "moderated",
+            variance_smoothing=options.VarianceSmoothing if smoothed else 0.0,
+            sandwich=options.Sandwich,
+            moderated=options.VarianceEstimator == "moderated",
             masks=(mask,) if mask else (),
             **vars(dependence),
         ).sealed()
@@ -217,7 +218,7 @@ class GroupPlanner:
         context, problems = self.context, self.context.study.problems
         others = self._other_sessions(effects)
         over = self._combined_over(effects, others)
-        if not any(effect.stored for effect in effects):
+        if not any(effect.external for effect in effects):
             context.usage.excused |= self._declared_contrasts()
         designer = GroupDesigner(context, effects, others)
         groups: list[tuple[dict[str, str], list[Effect]]] = []

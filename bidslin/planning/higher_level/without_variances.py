@@ -7,7 +7,8 @@ from bidslin.design.matrix import Contrast, Design
 from bidslin.errors import InputError
 from bidslin.notes import Notes
 from bidslin.planning.context import NodeContext
-from bidslin.tasks.plan import PLAIN_MEAN, Effect
+from bidslin.tasks.fit import Effect
+from bidslin.tasks.higher_level import PLAIN_MEAN
 
 
 def method_for(context: NodeContext, inputs: Sequence[Effect], design: Design, notes: Notes) -> str:
@@ -16,7 +17,7 @@ def method_for(context: NodeContext, inputs: Sequence[Effect], design: Design, n
     if all(effect.has_variance for effect in inputs):
         return node.method
     is_group = node.Level == "Dataset" or len({effect.entities.get("sub") for effect in inputs}) > 1
-    if node.own.Effects in ("mixed", "fixed") or (is_group and node.method == "fixed"):
+    if node.options.Effects in ("mixed", "fixed") or (is_group and node.method == "fixed"):
         if context.model.origin:
             remedy = f"Give node '{node.Name}' the Type glm, and ask for no Effects but ols"
         else:
@@ -34,7 +35,7 @@ def method_for(context: NodeContext, inputs: Sequence[Effect], design: Design, n
             f"node '{node.Name}', contrast '{inputs[0].contrast}': without variance maps a test needs more "
             f"inputs than the design has columns, and there are only {len(inputs)}. Add subjects."
         )
-    say = for_all.tell if node.own.Effects else for_all.warn
+    say = for_all.tell if node.options.Effects else for_all.warn
     say("the effect maps have no variances, so subjects are combined by ordinary least squares")
     return "ols"
 

@@ -16,14 +16,17 @@ from bidslin.errors import InputError, nearest
 from bidslin.images.geometry import Geometry
 from bidslin.images.reader import single_map_header
 from bidslin.model.contrast_text import is_f_test, parse_contrast
-from bidslin.model.schema import INTERCEPT, OwnOptions
+from bidslin.model.schema import INTERCEPT, NodeOptions
 from bidslin.notes import Note, Notes
 from bidslin.planning.higher_level.dependence import Dependence, well_supported
 from bidslin.planning.inference import inference_task
 from bidslin.settings import OPTIONS
 from bidslin.stats.blocks import Array
 from bidslin.stats.first_level.noise_order import noise_order
-from bidslin.tasks.plan import GroupFit, Inference, RunFit, Task
+from bidslin.tasks.first_level import RunFit
+from bidslin.tasks.higher_level import GroupFit
+from bidslin.tasks.inference import Inference
+from bidslin.tasks.task import Task
 
 
 def _read_columns(path: Path, n_rows: int) -> dict[str, Array]:
@@ -106,7 +109,7 @@ def _is_as_planned(contrast: Contrast, design: Design, planned: Design) -> bool:
 
 def _models_each(labels: Sequence[str], design: Design) -> bool:
     """Whether the design gives each label's inputs a mean of their own."""
-    return all(design.basis.spans((np.array(labels) == own).astype(float)) for own in set(labels))
+    return all(design.basis.spans((np.array(labels) == name).astype(float)) for name in set(labels))
 
 
 def _group_with_design(task: GroupFit, design: Design, contrasts: Sequence[Contrast]) -> GroupFit:
@@ -180,7 +183,7 @@ def with_design(task: RunFit | GroupFit, path: Path | None, expressions: Mapping
 
 
 @dataclass(frozen=True, kw_only=True)
-class ExternalMaps(Task):
+class ExternalContrast(Task):
     """One contrast whose `maps`, by statistic, were made elsewhere."""
 
     revision: ClassVar[int] = 2
@@ -196,7 +199,7 @@ class ExternalMaps(Task):
         return replace(sealed, basis_fingerprint=sealed.fingerprint)
 
 
-def external_maps(maps: Mapping[str, Path], test: str = "t", **fields: Any) -> ExternalMaps:
+def external_contrast(maps: Mapping[str, Path], test: str = "t", **fields: Any) -> ExternalContrast:
     """A task for one contrast's maps that were made elsewhere.
 
     The contrast is named as in the first file's name, or else after that whole name.
@@ -204,7 +207,7 @@ def external_maps(maps: Mapping[str, Path], test: str = "t", **fields: Any) -> E
     first = next(iter(maps.values()))
     name = parse(first).entities.get("contrast") or label(first.name.split(".")[0])
     entities = result_entities(first)
-    return ExternalMaps(
+    return ExternalContrast(
         model="maps",
         node="maps",
         level="subject" if "sub" in entities else "dataset",
@@ -216,7 +219,7 @@ def external_maps(maps: Mapping[str, Path], test: str = "t", **fields: Any) -> E
     ).sealed()
 
 
-def told_apart(tasks: Sequence[ExternalMaps]) -> list[ExternalMaps]:
+def told_apart(tasks: Sequence[ExternalContrast]) -> list[ExternalContrast]:
     """Give a `desc` to the tasks that would share their files' names: their own, or else their position."""
     namesakes: dict[str, list[int]] = {}
     for index, task in enumerate(tasks):
@@ -226,10 +229,10 @@ def told_apart(tasks: Sequence[ExternalMaps]) -> list[ExternalMaps]:
         if len(indices) == 1:
             continue
         labels = [parse(tasks[index].maps["effect"]).entities.get("desc", "") for index in indices]
-        if len({own.casefold() for own in labels if own}) < len(indices):
+        if len({name.casefold() for name in labels if name}) < len(indices):
             labels = [str(index + 1) for index in indices]
-        for index, own in zip(indices, labels):
-            distinct[index] = replace(tasks[index], entities={**tasks[index].entities, "desc": own}).sealed()
+        for index, name in zip(indices, labels):
+            distinct[index] = replace(tasks[index], entities={**tasks[index].entities, "desc": name}).sealed()
     return distinct
 
 
@@ -243,5 +246,5 @@ def inference_on(fit: Any, inputs: Mapping[str, Any]) -> Inference:
         )
     if not correction.forms_clusters and "cluster_threshold" in values:
         raise InputError(f"cluster_threshold has no effect on correction '{correction.name}'. Drop it.")
-    options = OwnOptions(**{OPTIONS[name].key: value for name, value in values.items()})
+    options = NodeOptions(**{OPTIONS[name].key: value for name, value in values.items()})
     return inference_task(fit, options, "the maps")

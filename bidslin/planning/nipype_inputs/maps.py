@@ -7,7 +7,7 @@ from typing import Any
 
 from bidslin.dataset.entities import shared
 from bidslin.dataset.maps import pairing
-from bidslin.dataset.maps.statmaps import StoredMaps, describe_maps
+from bidslin.dataset.maps.statmaps import ExternalMaps, describe_maps
 from bidslin.dataset.runs.listed import result_entities
 from bidslin.dataset.study import Study
 from bidslin.dataset.tables.covariates import Covariates
@@ -32,7 +32,7 @@ def _nested(name: str, values: Sequence[Any] | None, like: Sequence[Sequence[Any
     return rows
 
 
-def _stored_maps(entities: Mapping[str, str], *columns: Sequence[Any]) -> list[StoredMaps]:
+def _maps_of_input(entities: Mapping[str, str], *columns: Sequence[Any]) -> list[ExternalMaps]:
     """One input's maps, from its effects, variances, percent changes and degrees of freedom by contrast."""
     maps = []
     for number, (effect, variance, percent, dof) in enumerate(zip(*columns), 1):
@@ -119,7 +119,7 @@ def plan_group(
     if level == "subject" and len(distinct) > 1:
         notes.warn(f"maps of different subjects ({listing(distinct, 4)}) are combined as one subject's runs")
     common = shared(result_entities(Path(name)) for row in files for name in row)
-    maps: list[StoredMaps] = []
+    maps: list[ExternalMaps] = []
     for number, (label, *row) in enumerate(zip(labels, files, *columns), 1):
         first = Path(files[number - 1][0])
         if label is None and participants_file:
@@ -128,7 +128,7 @@ def plan_group(
             entities = {"sub": label or _unused_label(number, distinct), **_visit_of(first)}
         else:
             entities = {"run": str(number)}
-        maps += _stored_maps(common | entities, *row)
+        maps += _maps_of_input(common | entities, *row)
     node = from_options.dataset_node(formula, list((contrasts or {}).items()))
     node |= {"Level": level, "Name": level}
     # The interfaces always give their defaults, which a random term would refuse as having no effect.

@@ -65,7 +65,7 @@ class Overlay:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ZMap:
     """A z map (elements,), NaN where untested, and which elements survive: None if it was not corrected."""
 
     z: Array

@@ -44,7 +44,7 @@ def _grid(data: View, anatomy: Anatomy) -> dict[str, Any]:
 
 
 def _layer(finding: Finding, geometry: Volume, with_effect: bool) -> dict[str, Any]:
-    z_map = finding.evidence
+    z_map = finding.z_map
     scale = z_map.scale
     is_peak = View.of(geometry, np.arange(geometry.size) == z_map.peak).values
     layer = {
@@ -79,7 +79,7 @@ def viewer_data(findings: Sequence[Finding]) -> dict[str, Any] | None:
             continue
         key = f"{geometry.describe()} {finding.fit['Entities'].get('space')}"
         if key not in grids:
-            tested = View.of(geometry, finding.evidence.z)
+            tested = View.of(geometry, finding.z_map.z)
             grids[key] = _grid(tested, finding.maps.background)
         layers.append(_layer(finding, geometry, len(findings) <= _MOST_WITH_EFFECTS) | {"grid": key})
     first = next((number for number, layer in enumerate(layers) if not layer["isNull"]), 0)

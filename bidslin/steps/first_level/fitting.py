@@ -21,7 +21,7 @@ from bidslin.steps.contrasts import contrast_output
 from bidslin.steps.first_level.diagnostics import add_peak_tables, carpet_table
 from bidslin.steps.first_level.loading import load, notes_for, percent_scale
 from bidslin.steps.first_level.unusable_volumes import check_estimable, spike_columns
-from bidslin.tasks.plan import RunFit
+from bidslin.tasks.first_level import RunFit
 
 if TYPE_CHECKING:
     from bidslin.stats.first_level.glm import FittedNoise

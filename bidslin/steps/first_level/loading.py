@@ -15,7 +15,8 @@ from bidslin.notes import Notes
 from bidslin.stats.blocks import Array
 from bidslin.stats.first_level.quality import lacks_baseline
 from bidslin.steps.frames import check_joined_runs
-from bidslin.tasks.plan import SeriesTask, Task
+from bidslin.tasks.first_level import SeriesTask
+from bidslin.tasks.task import Task
 
 _NO_BASELINE = (
     "{}: the data have no positive baseline, as if already demeaned, so they cannot be scaled to percent. "

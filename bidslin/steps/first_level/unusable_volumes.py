@@ -9,7 +9,7 @@ from bidslin.errors import InputError, counted, listing
 from bidslin.images.series import Series
 from bidslin.notes import Notes
 from bidslin.stats.blocks import Array
-from bidslin.tasks.plan import RunFit
+from bidslin.tasks.first_level import RunFit
 
 
 def spike_columns(series: Series) -> dict[str, Column]:

@@ -27,7 +27,7 @@ from bidslin.steps.frames import check_inputs
 from bidslin.steps.higher_level.estimators import fit_inputs
 from bidslin.steps.higher_level.inputs import InputMaps, covered, distinction, locate
 from bidslin.steps.peaks import highest_peaks, inputs_table, response_table, strength
-from bidslin.tasks.plan import PLAIN_MEAN, GroupFit
+from bidslin.tasks.higher_level import PLAIN_MEAN, GroupFit
 
 _LEAST_DISPERSION = 0.2
 
@@ -214,7 +214,7 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
         if task.has_percent or output.curves:
             output.metadata |= of_percent
         output.metadata["NumberOfInputs"] = len(maps)
-        if any(effect.stored and effect.stored.lacks_dof for effect in task.inputs):
+        if any(effect.external and effect.external.lacks_dof for effect in task.inputs):
             output.metadata["AssumedInputDegreesOfFreedom"] = ASSUMED_DOF
         if not task.has_variances:
             output.metadata["InputVariances"] = False
@@ -224,7 +224,7 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
         "Inputs": _names(task),
         "Subjects": list(dict.fromkeys(effect.entities.get("sub") for effect in task.inputs)),
         "Element": geometry.element,
-        "FromMaps": any(effect.stored for effect in task.inputs),
+        "FromMaps": any(effect.external for effect in task.inputs),
         **comparison_facts(task),
     }
     if not task.has_variances:

@@ -17,7 +17,7 @@ from bidslin.stats.higher_level.inputs import Inputs
 from bidslin.stats.higher_level.mixed import Combination, Combiner
 from bidslin.stats.higher_level.repeated import RepeatedCombiner
 from bidslin.steps.higher_level.inputs import InputMaps, read_inputs
-from bidslin.tasks.plan import PLAIN_MEAN, GroupFit
+from bidslin.tasks.higher_level import PLAIN_MEAN, GroupFit
 
 # Contrasts whose correlation matrix has a smaller eigenvalue follow from each other, as a, b and a - b do.
 _LEAST_EIGENVALUE = 1e-4

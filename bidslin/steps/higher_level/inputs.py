@@ -19,7 +19,8 @@ from bidslin.images.store import Store, new_store
 from bidslin.planning.higher_level.input_maps import ASSUMED_DOF
 from bidslin.stats.blocks import Array, in_threads, spans
 from bidslin.stats.higher_level.inputs import Inputs, width_for
-from bidslin.tasks.plan import Effect, GroupFit
+from bidslin.tasks.fit import Effect
+from bidslin.tasks.higher_level import GroupFit
 
 _READING_BYTES = 2**27
 _FEW_INPUTS = 4
@@ -75,7 +76,7 @@ class InputMaps:
 
 def locate(effect: Effect, out_dir: Path) -> InputMaps:
     """Find an input's maps: another package's, or those of the finished fit that made it."""
-    if external := effect.stored:
+    if external := effect.external:
         return InputMaps(
             external.paths,
             external.dof or ASSUMED_DOF,

@@ -16,7 +16,7 @@ from bidslin.stats.blocks import Array
 from bidslin.stats.inference.clusters import cluster_peaks, local_maxima, spaced_maxima
 from bidslin.stats.tails import t_critical
 from bidslin.stats.units import margin_in_percent
-from bidslin.tasks.plan import Inference
+from bidslin.tasks.inference import Inference
 
 MAXIMA_PER_CLUSTER = 10
 MAXIMA_DISTANCE_MM = 8.0

@@ -20,7 +20,8 @@ from bidslin.steps.first_level.loading import notes_for
 from bidslin.steps.inference.cluster_tables import Tested, atlas_metadata, peak_tables
 from bidslin.steps.inference.permutation import permute
 from bidslin.steps.inference.search_means import input_means, run_means
-from bidslin.tasks.plan import GroupFit, Inference
+from bidslin.tasks.higher_level import GroupFit
+from bidslin.tasks.inference import Inference
 
 
 def _tested(task: Inference, record: Record, searched: Geometry, contrast: Contrast, notes: Notes) -> Tested:

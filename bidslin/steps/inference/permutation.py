@@ -24,7 +24,8 @@ from bidslin.stats.inference.weighted_flips import WeightedStatistic
 from bidslin.stats.tails import f_to_z, t_to_z
 from bidslin.steps.higher_level.inputs import locate, read_inputs, stack
 from bidslin.steps.inference.cluster_tables import Tested
-from bidslin.tasks.plan import GroupFit, Inference
+from bidslin.tasks.higher_level import GroupFit
+from bidslin.tasks.inference import Inference
 
 # A subject's share in a contrast, which is a little under one over the size of its group.
 _MOST_LEVERAGE = 0.15

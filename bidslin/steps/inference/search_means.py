@@ -13,7 +13,9 @@ from bidslin.images.geometry import Geometry
 from bidslin.images.reader import read_series
 from bidslin.stats.blocks import Array, in_threads
 from bidslin.steps.higher_level.inputs import InputMaps, distinction, locate
-from bidslin.tasks.plan import Effect, GroupFit, Task
+from bidslin.tasks.fit import Effect
+from bidslin.tasks.higher_level import GroupFit
+from bidslin.tasks.task import Task
 
 Row = dict[str, Any]
 

@@ -16,8 +16,8 @@ from support import BIDSLIN, Call, contents, write_table
 from bidslin.derivatives import records
 from bidslin.derivatives.reruns import superseded
 from bidslin.images import checksums
-from bidslin.tasks import plan
 from bidslin.tasks.fingerprints import digest
+from bidslin.tasks.inference import Inference
 from bidslin.workflows import init_bidslin_wf, init_first_level_wf
 
 A = ["--contrast", "a=a"]
@@ -203,7 +203,7 @@ def test_an_upgrade_refits_only_the_steps_that_it_revises(data, first, monkeypat
         if hasattr(module, "__version__"):
             monkeypatch.setattr(module, "__version__", "99.0")
     assert "0 of 11" in again(data, first, "-s", 6).text
-    monkeypatch.setattr(plan.Inference, "revision", 99)
+    monkeypatch.setattr(Inference, "revision", 99)
     done = again(data, first, "-s", 6)
     assert "4 of 11" in done.text and "bidslin's method" in done.text
 

@@ -12,7 +12,7 @@ from support import SHAPE, call, higher_node, run_node, write_image, write_table
 from bidslin.derivatives.records import read_records, save_record
 from bidslin.images.volume import Volume
 from bidslin.report.figures.anatomy import Anatomy
-from bidslin.report.figures.overlay import Evidence
+from bidslin.report.figures.overlay import ZMap
 from bidslin.report.figures.volumes import Slicer
 
 
@@ -44,8 +44,8 @@ def test_a_voxel_is_drawn_over_its_own_anatomy_with_left_on_the_left(flip):
         return np.abs(geometry.coordinates(np.arange(geometry.size)).T - [-11, 11, 0]).max(axis=1) < mm
 
     anatomy = Anatomy.from_image(fine, np.where(near(fine, 4), 1.0, 100.0), "")
-    evidence = Evidence(np.where(near(grid, 1), 9.0, np.nan), near(grid, 1), False)
-    (row,) = Slicer(grid, anatomy, evidence.overlay("", evidence.z, evidence.scale)).mosaic(1, 7)
+    z_map = ZMap(np.where(near(grid, 1), 9.0, np.nan), near(grid, 1), False)
+    (row,) = Slicer(grid, anatomy, z_map.overlay("", z_map.z, z_map.scale)).mosaic(1, 7)
     image = row.tiles[0].image
     for pixels in (colourfulness(image) > 100, np.asarray(image)[..., 0] < 60):
         assert np.argwhere(pixels).mean(axis=0) / image.height == pytest.approx([9 / 40, 9 / 40], abs=0.01)
@@ -53,11 +53,11 @@ def test_a_voxel_is_drawn_over_its_own_anatomy_with_left_on_the_left(flip):
 
 def test_noise_is_faint_and_an_f_test_has_one_side():
     z = np.array([-4.0, 1, 2, 3.9])
-    null = Evidence(z, np.zeros(4, bool), False)
+    null = ZMap(z, np.zeros(4, bool), False)
     opacity = null.overlay("", z, null.scale).opacity
     assert (null.scale.low, null.scale.high) == (-6, 6)
     assert opacity[1] < opacity[2] < opacity[3] < opacity[0] < 0.3
-    joint = Evidence(z, z > 3, True)
+    joint = ZMap(z, z > 3, True)
     assert joint.scale.low == 0 and joint.peak == 3
     assert joint.overlay("", z, joint.scale).opacity[[0, 3]].tolist() == [0, 1]
 
