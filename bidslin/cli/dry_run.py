@@ -135,7 +135,7 @@ def _columns(fits: Sequence[Task]) -> list[list[_Fact]]:
     common = []
     if shared:
         total = _span([len(columns) for columns in designs], "column")
-        common.append(_Fact(f"{total}{', among them' if own else ''}: {', '.join(shared)}"))
+        common.append(_Fact(f"{total}{', among them' if unshared else ''}: {', '.join(shared)}"))
     return [common + [_Fact(f"column {name}") for name in columns if name in unshared] for columns in designs]
 
 

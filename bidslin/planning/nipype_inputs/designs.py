@@ -194,6 +194,11 @@ class ExternalContrast(Task):
     mask: Path | None = None
     basis_fingerprint: str = field(default="", compare=False)
 
+    @property
+    def result_geometry(self) -> Geometry:
+        """The geometry of its maps."""
+        return self.geometry
+
     def sealed(self) -> Any:
         sealed = super().sealed()
         return replace(sealed, basis_fingerprint=sealed.fingerprint)

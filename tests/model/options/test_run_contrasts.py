@@ -29,7 +29,7 @@ def built(tasks, *contrasts, factors=(), notes=None, **options):
     )
     found = {task: {} for task in tasks}
     known = {task: TaskEvents(names) for task, names in tasks.items()}
-    for task, made in contrasts_by_task(settings, known, set, notes).items():
+    for task, made in contrasts_by_task(settings, known, lambda name: False, notes or Notes()).items():
         for contrast in made:
             names = [name.removeprefix("trial_type.") for name in contrast["ConditionList"]]
             rows = np.atleast_2d(contrast["Weights"])
