@@ -70,6 +70,15 @@ support.write_image(bids / "halves.nii.gz", 1 + (numpy.indices(support.SHAPE)[0]
 """
 # These follow from the time, from the place of the output folder, or from files that are compared themselves.
 _VOLATILE_KEYS = ("State", "Seal", "Checksums", "Time", "Call")
+# Facts that the release kept only in sentences. The texts that are made of them are compared.
+_ADDED_KEYS = (
+    "PercentChangeMeasure",
+    "PercentChangePerUnit",
+    "Comparisons",
+    "ReferenceLevels",
+    "NoteTopics",
+    "Methods",
+)
 _VOLATILE_FILES = re.compile(r"logs/(calls|checksums|superseded|locks|reports-lock)")
 
 
@@ -141,7 +150,7 @@ def _steady(value: object) -> object:
     """JSON without its volatile keys, and without the sizes of files."""
     if not isinstance(value, dict):
         return value
-    kept = {key: _steady(item) for key, item in value.items() if key not in _VOLATILE_KEYS}
+    kept = {key: _steady(item) for key, item in value.items() if key not in _VOLATILE_KEYS + _ADDED_KEYS}
     return kept | {"Files": sorted(kept["Files"])} if "Fingerprint" in kept and "Files" in kept else kept
 
 
@@ -156,6 +165,8 @@ def _content(path: Path, folder: Path) -> bytes | list[str]:
         text = json.dumps(_steady(json.loads(text)), indent=1, sort_keys=True)
     if path.suffix == ".html":
         text = re.sub(r'<meta name="fingerprint".*?>|[A-Za-z0-9+/=]{200,}', "", text)
+    if path.name.endswith("_notes.tsv"):  # the release had four columns, and another order
+        return sorted("\t".join(line.split("\t")[:4]) for line in text.splitlines())
     return text.splitlines()
 
 

@@ -39,6 +39,10 @@ _DESCRIPTION = re.compile(
     r"(?: The test is joint over (?P<effects>.*)\.)?",
     re.DOTALL,
 )
+_NUMBER = re.compile(
+    r"(?<![\w.])(\d+(?:\.\d+)?)(?!\w|\.\d)"
+    r"(?: (run|volume|voxel|grayordinate|trial|frame|region|event|pixel)s?\b| (vert)(?:ex|ices)\b)?"
+)
 
 
 def topic_and_reason(kind: str, message: str) -> tuple[Topic, str]:
@@ -85,6 +89,18 @@ def _comparison_facts(outputs: Mapping[str, Any]) -> dict[str, Any]:
     return {"Comparisons": comparisons, "ReferenceLevels": references}
 
 
+def _pieces(sentence: str) -> list[Any]:
+    """A sentence of an analysis's methods, with its numbers as pieces of their own."""
+    pieces: list[Any] = []
+    end = 0
+    for match in _NUMBER.finditer(sentence):
+        number = float(match[1]) if "." in match[1] else int(match[1])
+        if match[1] in (str(number), f"{number:.4g}"):  # a label such as 01 is no number
+            pieces += [sentence[end : match.start()], [[number], "vertex" if match[3] else match[2] or ""]]
+            end = match.end()
+    return [*pieces, sentence[end:]]
+
+
 def upgrade_record(content: dict[str, Any]) -> None:
     """Add to a finished record's content the facts that it lacks."""
     for output in content["Outputs"].values():
@@ -93,5 +109,7 @@ def upgrade_record(content: dict[str, Any]) -> None:
     facts = content["Facts"]
     if "Inputs" in facts and "Comparisons" not in facts:
         facts |= _comparison_facts(content["Outputs"])
+    if isinstance(facts.get("Methods"), str):
+        facts["Methods"] = list(map(_pieces, re.split(r"(?<=\.) (?=[A-Z])", facts["Methods"])))
     if content["Notes"] and "NoteTopics" not in content:
         content["NoteTopics"] = [topic_and_reason(kind, message) for kind, _, message, *_ in content["Notes"]]

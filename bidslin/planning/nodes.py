@@ -109,7 +109,7 @@ class _ModelPlanner:
             planned.effects = incoming
             return []
         if self.plan.tasks and not incoming:
-            self.notes.about(f"node '{node.Name}'").skip("no t or pass contrast reaches it")
+            self.notes.about(f"node '{node.Name}'").skip("no t or pass contrast reaches it", "inestimable")
         return GroupPlanner(context, planned.analysis).plan(incoming)
 
     def plan_node(self, node: Node) -> None:

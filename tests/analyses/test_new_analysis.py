@@ -61,7 +61,7 @@ def plan(planner, runs, options):
 def map_quantile(task, budget, out_dir):
     series = load(task, budget, notes_for(task))
     output = Output(maps={"quantile": np.quantile(series.data[:, :], task.quantile, axis=0)})
-    facts = {"Methods": f"Quantile {task.quantile} was mapped (Galton 1885).", "Quantile": task.quantile}
+    facts = {"Methods": [f"Quantile {task.quantile} was mapped (Galton 1885)."], "Quantile": task.quantile}
     return Result(task, series.geometry, [output], facts)
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from support import Call, call, contents
+from support import Call, assert_close, call, contents
 
 from bidslin.interfaces import WriteDerivatives
 from bidslin.interfaces.base import load
@@ -122,7 +122,20 @@ def test_maps_of_a_released_folder_can_be_combined(released, tmp_path):
             np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
-@pytest.mark.parametrize("released", each("calls", only=RELEASES["format-1"]["calls"]), indirect=True)
+@pytest.mark.parametrize("released", each("calls", [LATEST], ["glm", "adaptation"]), indirect=True)
+def test_the_latest_release_gave_the_maps_that_are_fitted_now(released, tmp_path):
+    """They were made on another machine, so their last digits may differ."""
+    bids, out, level, options = released
+    now = call(bids, tmp_path / "again", level, *options).ok()
+    paths = Call(out, 0, "").files("*stat-[tz]_statmap.nii.gz") + Call(out, 0, "").files(
+        "*stat-effect_statmap.nii.gz"
+    )
+    assert paths
+    for path in paths:
+        assert_close(nib.load(now.out / path.relative_to(out)).get_fdata(), nib.load(path).get_fdata())
+
+
+@pytest.mark.parametrize("released", each("calls", ["format-1"]), indirect=True)
 def test_a_released_model_gives_what_its_options_give_and_loses_nothing(released, tmp_path):
     bids, out, level, options = released
     stored, names = contents(out, "node-*/**/*"), {path.name for path in out.glob("node-*/**/*.*")}

@@ -65,7 +65,7 @@ def fit(task, budget, out_dir):
     series = load(task, budget, notes_for(task))
     means = series.data[:, :].mean(axis=0, dtype=float)
     output = Output(maps={"mean": means - (task.offset or 0)})
-    return Result(task, series.geometry, [output], {"Mean": means.mean(), "Methods": "Means were mapped."})
+    return Result(task, series.geometry, [output], {"Mean": means.mean(), "Methods": ["Means were mapped."]})
 """
 
 

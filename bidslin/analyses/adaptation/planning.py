@@ -168,7 +168,8 @@ def _block_parts(run: OpenRun, options: AdaptationOptions, spellings: Mapping[st
         if cut:
             run.notes.skip(
                 f"'{condition}': a block at {cut[0].onset:g} s is cut off by the run's start or end, "
-                "and is not tested"
+                "and is not tested",
+                "inestimable",
             )
             column = Column(regressor(response, cut, timing.times), "confound")
             parts.columns[f"{name}_cut"] = parts.by_cycle[f"{name}_cut"] = column
@@ -253,7 +254,7 @@ def _phase_parts(run: OpenRun, options: AdaptationOptions, period: float) -> _Pa
         )
     cut = (numbers >= 0) & ~np.isin(numbers, whole)
     if cut.sum() > 1:
-        run.notes.skip("a cycle is cut off by the run's start or end, and is not tested")
+        run.notes.skip("a cycle is cut off by the run's start or end, and is not tested", "inestimable")
     windows = []
     for position in tested:
         times = timing.times[numbers == whole[position]]

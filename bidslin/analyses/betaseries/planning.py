@@ -62,7 +62,8 @@ def plan(planner: RunPlanner, runs: Sequence[Run], options: BetaseriesOptions) -
         if unseen:
             run.notes.skip(
                 f"{len(unseen)} trial(s), the first at {unseen[0].onset:g} s, "
-                "have their response outside the run"
+                "have their response outside the run",
+                "inestimable",
             )
         if not trials:
             return None

@@ -85,5 +85,5 @@ def pool(task: Pooling, budget: Budget, out_dir: Path) -> Result:
     output = Output()
     output.tables["animals"] = columns_of(animals)
     output.tables["tests"] = columns_of(tests, ("contrast", "animals", "effect", "low", "high", "t", "p"))
-    facts = {"Methods": _METHODS.format(counted(len(subjects), "animal")), "Subjects": subjects}
+    facts = {"Methods": [_METHODS.format(counted(len(subjects), "animal"))], "Subjects": subjects}
     return Result(task, None, [output], facts, notes=notes.all())

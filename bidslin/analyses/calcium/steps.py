@@ -194,7 +194,9 @@ def extract_traces(progress: Progress, budget: Budget, out_dir: Path) -> Progres
             "Give raw fluorescence."
         )
     if not usable.all():
-        progress.notes.skip(f"region(s) {listing(regions[~usable])} have no positive F0, or are constant")
+        progress.notes.skip(
+            f"region(s) {listing(regions[~usable])} have no positive F0, or are constant", "inestimable"
+        )
     progress.regions = regions[usable]
     progress.traces = brightness[:, usable] / resting[usable] - 1
     return progress
@@ -316,7 +318,7 @@ def group_responses(progress: Progress, budget: Budget, out_dir: Path) -> Result
     }
     stimuli = [[trial.condition, trial.onset, trial.duration] for trial in task.trials]
     methods = describe_fit(task, progress.facts, len(progress.regions))
-    facts = progress.facts | {"Methods": methods, "Estimator": estimator, "Stimuli": stimuli}
+    facts = progress.facts | {"Methods": list(methods), "Estimator": estimator, "Stimuli": stimuli}
     sources = [str(task.movie), str(task.events_file)]
     grid = movie_grid(task.shape, task.pixel_size)
     return Result(task, grid, [output], facts, sources, progress.notes.all())

@@ -79,7 +79,7 @@ def pool(task: Pooling, budget: Budget, out_dir: Path) -> Result:
         "snr": columns_of(snr_rows(pairs)),
     }
     facts = {
-        "Methods": _METHODS.format(counted(len(records), "subject")) + (_MATCHED_METHODS if checks else ""),
+        "Methods": [_METHODS.format(counted(len(records), "subject")) + (_MATCHED_METHODS if checks else "")],
         "Subjects": [record.subject for record in records],
     }
     return Result(task, None, [Output(tables=dict(tables))], facts, notes=notes.all())

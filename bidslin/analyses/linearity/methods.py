@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from bidslin.analyses.linearity.localizer import Selection
 from bidslin.analyses.linearity.planning import LinearityFit, pairs_of
 from bidslin.analyses.linearity.signals import RESPONDING_ALPHA
-from bidslin.report.methods.words import counted, joined, span
+from bidslin.report.methods.words import Piece, Sentence, counted, figure, joined, joined_pieces, span
 
 _BASELINES = {
     "pooled": "the mean of the volumes before all trials",
@@ -14,39 +14,46 @@ _BASELINES = {
 }
 
 
-def _data(task: LinearityFit, n_features: int) -> Iterator[str]:
+def _data(task: LinearityFit, n_features: int) -> Iterator[Sentence]:
     runs = task.runs[: len(task.runs) - task.n_localizers]
-    yield (
-        f"Linearity was tested voxel by voxel (Lin et al. 2021), in {counted(len(runs), 'run')} per subject, "
-        f"with {counted(sum(len(run.timing.starts) for run in runs), 'volume')} in all "
-        f"(TR {runs[0].timing.repetition_time:g} s)."
-    )
+    yield [
+        "Linearity was tested voxel by voxel (Lin et al. 2021), in ",
+        figure(len(runs), "run"),
+        " per subject, with ",
+        figure(sum(len(run.timing.starts) for run in runs), "volume"),
+        " in all (TR ",
+        figure(runs[0].timing.repetition_time),
+        " s).",
+    ]
     dropped = [run.source.dropped for run in runs]
     if any(dropped):
-        yield f"Before that, {counted(dropped, 'volume')} had been dropped from the start of each run."
+        yield ["Before that, ", figure(dropped, "volume"), " had been dropped from the start of each run."]
     space = f"{task.entities['space']} space" if "space" in task.entities else "the images' own space"
     mask = "a mask computed from the first volumes" if task.find_head else "the mask"
-    yield f"Data were in {space}, where {mask} held {counted(n_features, task.geometry.element)}."
+    yield [f"Data were in {space}, where {mask} held ", figure(n_features, task.geometry.element), "."]
     if task.smoothing:
         yield f"Images were smoothed within the mask by a Gaussian of {task.smoothing:g} mm FWHM."
     else:
         yield "No spatial smoothing was added."
-    conditions = []
+    conditions: list[list[Piece]] = []
     for condition in task.conditions:
         count = sum(list(measured.values()).count(condition) for measured in task.measured)
-        conditions.append(f"{condition.kind} of {condition.duration:g} s ({counted(count, 'trial')})")
-    yield f"The conditions were {joined(conditions)}."
+        conditions.append(
+            [f"{condition.kind} of ", figure(condition.duration), " s (", figure(count, "trial"), ")"]
+        )
+    yield ["The conditions were ", *joined_pieces(conditions), "."]
 
 
-def _selection(task: LinearityFit, selection: Selection) -> Iterator[str]:
+def _selection(task: LinearityFit, selection: Selection) -> Iterator[Sentence]:
     options = task.options
     element = task.geometry.element
-    yield (
+    yield [
         f"The r squared of an FIR model of the localizer task '{options.localizer_task}' "
         f"({span(options.localizer_band)} Hz), tested against {options.n_null} {options.null} series at a "
-        f"false discovery rate of {options.localizer_q:g} (Benjamini and Hochberg 1995), was significant in "
-        f"{counted(int(selection.significant.sum()), element)}."
-    )
+        f"false discovery rate of {options.localizer_q:g} (Benjamini and Hochberg 1995), was significant in ",
+        figure(int(selection.significant.sum()), element),
+        ".",
+    ]
     if selection.is_signed:
         yield "Only responses that went up were kept."
     else:
@@ -55,10 +62,10 @@ def _selection(task: LinearityFit, selection: Selection) -> Iterator[str]:
         yield f"Clusters had to hold at least {counted(task.least_cluster, element)}."
     if options.localizer_clusters:
         yield f"At most {counted(options.localizer_clusters, 'cluster')}, the largest, remained."
-    yield f"This selected {counted(int(selection.selected.sum()), element)}."
+    yield ["This selected ", figure(int(selection.selected.sum()), element), "."]
 
 
-def _analysis(task: LinearityFit, deconvolved: bool) -> Iterator[str]:
+def _analysis(task: LinearityFit, deconvolved: bool) -> Iterator[Sentence]:
     options = task.options
     if deconvolved:
         measured = "deconvolved by an FIR model"
@@ -92,7 +99,7 @@ def _analysis(task: LinearityFit, deconvolved: bool) -> Iterator[str]:
 
 def describe_fit(
     task: LinearityFit, deconvolved: bool, n_features: int, selection: Selection | None, is_damaged: bool
-) -> str:
+) -> list[Sentence]:
     """The methods text of one subject. Without a localizer there is no `selection`."""
     sentences = list(_data(task, n_features))
     if selection is not None:
@@ -103,12 +110,14 @@ def describe_fit(
             "Empty or corrupted volumes were interpolated before filtering; trials that held any were not "
             "averaged, and a deconvolution gave each such volume a regressor of its own."
         )
-    return " ".join(sentences)
+    return sentences
 
 
-def describe_check(task: LinearityFit, n_responding: int) -> str:
+def describe_check(task: LinearityFit, n_responding: int) -> Sentence:
     """The sentence on how many of the analysed voxels respond in the main experiment."""
-    return (
-        f"In the main experiment, the r squared of an FIR model was above chance (p < {RESPONDING_ALPHA:g}) "
-        f"in {counted(n_responding, task.geometry.element)}; this check excluded none."
-    )
+    return [
+        "In the main experiment, the r squared of an FIR model was above chance "
+        f"(p < {RESPONDING_ALPHA:g}) in ",
+        figure(n_responding, task.geometry.element),
+        "; this check excluded none.",
+    ]

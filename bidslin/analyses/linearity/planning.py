@@ -128,7 +128,8 @@ def _measured(
     if lost:
         run.notes.skip(
             f"trial(s) at {listing(lost, 5)} s are cut off by the lead-in or the end of the run, "
-            "or have no duration"
+            "or have no duration",
+            "inestimable",
         )
     return whole
 

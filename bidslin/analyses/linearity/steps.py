@@ -63,7 +63,9 @@ def _without_damaged_trials(task: LinearityFit, series: Series, notes: Notes) ->
         for index, condition in whole.items():
             since = times - trials[index].onset
             if ((since >= -facts.timing.repetition_time) & (since < task.options.response_window)).any():
-                notes.skip(f"{facts.name}: the trial at {trials[index].onset:g} s has damaged volumes")
+                notes.skip(
+                    f"{facts.name}: the trial at {trials[index].onset:g} s has damaged volumes", "inestimable"
+                )
             else:
                 kept[index] = condition
         measured.append(kept)
@@ -121,7 +123,7 @@ def _note_responding(task: LinearityFit, result: Result, p_values: Array, notes:
     """Record how many voxels respond in the main experiment. None is dropped: that would bias Dice."""
     count = int((p_values < signals.RESPONDING_ALPHA).sum())
     result.facts["Responding"] = count
-    result.facts["Methods"] += " " + describe_check(task, count)
+    result.facts["Methods"].append(describe_check(task, count))
     if count < len(p_values) / 2:
         notes.warn(
             f"only {count} of {len(p_values)} analysed voxels respond above chance in the main experiment, "

@@ -1,11 +1,15 @@
 """Counts, ranges and lists as they are written in a paper."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any
 
 from bidslin import errors
 
-_NUMBER = re.compile(r"(?<![\w.])(\d+(?:\.\d+)?)(?!\w|\.\d)")
+# An analysis may keep its sentences among a record's facts, under "Methods". Numbers that can differ between
+# fits are pieces of their own, made by `figure`.
+Piece = str | tuple[list[Any], str]
+Sentence = str | Sequence[Piece]
 
 
 def _rounded(value: float) -> str:
@@ -37,24 +41,34 @@ def joined(items: Iterable[str], most: int = 40, word: str = "and") -> str:
     return f"{', '.join(shown[:-1])} {word} {shown[-1]}"
 
 
-def merged(texts: Sequence[str]) -> list[str]:
-    """The sentences of several fits' texts, each once, with a range wherever their numbers differ."""
-    alike: dict[tuple[str, ...], list[list[str]]] = {}
-    for text in texts:
-        for sentence in re.split(r"(?<=\.) (?=[A-Z])", text):
-            pieces = _NUMBER.split(sentence)  # Words and numbers alternate.
-            wording = tuple(re.sub(r"s\b", "", words) for words in pieces[::2])  # Plurals do not count.
-            alike.setdefault(wording, []).append(pieces)
-    sentences = []
-    for variants in alike.values():
-        pieces = []
-        for index, choices in enumerate(zip(*variants)):
-            if index % 2 and len(set(choices)) > 1:
-                pieces.append(span(map(float, choices)))
+def figure(number: float | Iterable[float], noun: str = "") -> Piece:
+    """A piece of a sentence that may differ between fits: a number or several, with any noun they count."""
+    return (list(number) if isinstance(number, Iterable) else [number], noun)
+
+
+def merged(texts: Sequence[Sequence[Sentence]]) -> Iterator[str]:
+    """The sentences of several fits, each once, with a range wherever their numbers differ."""
+    alike: dict[tuple[str, ...], list[Sequence[Piece]]] = {}
+    for sentence in chain.from_iterable(texts):
+        pieces = [sentence] if isinstance(sentence, str) else sentence
+        wording = tuple(piece if isinstance(piece, str) else piece[1] for piece in pieces)
+        alike.setdefault(wording, []).append(pieces)
+    for wording, variants in alike.items():
+        text = ""
+        for words, choices in zip(wording, zip(*variants)):
+            if isinstance(choices[0], str):
+                text += words
             else:
-                pieces.append(max(choices, key=len))
-        sentence = "".join(pieces)
+                numbers = [number for piece in choices for number in piece[0]]
+                text += counted(numbers, words) if words else span(numbers)
         if len(variants) < len(texts):
-            sentence = f"{sentence.removesuffix('.')} (in {len(variants)} of {len(texts)} fits)."
-        sentences.append(sentence)
-    return sentences
+            text = f"{text.removesuffix('.')} (in {len(variants)} of {len(texts)} fits)."
+        yield text
+
+
+def joined_pieces(items: Sequence[Sequence[Piece]]) -> list[Piece]:
+    """The pieces of several phrases, as "a, b and c"."""
+    pieces: list[Piece] = list(items[0])
+    for number, item in enumerate(items[1:], 2):
+        pieces += [" and " if number == len(items) else ", ", *item]
+    return pieces

@@ -11,11 +11,12 @@ import pytest
 from support import SHAPE, Dataset, call, course, events, run_node, write_image, write_json, write_table
 
 from bidslin.cli.simulate import main as simulate
+from bidslin.derivatives.migration import upgrade_record
 from bidslin.derivatives.records import Record
 from bidslin.report.methods import lineage, methods_text
 from bidslin.report.methods.inference import atlas_references, inference_sentences
 from bidslin.report.methods.references import bibtex
-from bidslin.report.methods.words import merged
+from bidslin.report.methods.words import figure, merged
 from bidslin.settings import OPTIONS
 from bidslin.settings.analysis import all_analyses
 from bidslin.settings.option import Role
@@ -453,10 +454,20 @@ def test_every_option_that_changes_the_statistics_has_a_case():
 
 def test_the_texts_of_several_fits_merge_into_ranges():
     texts = [
-        "It had 1 run (Doe et al. 2001). Decay was 0.5 s.",
-        "It had 3 runs (Doe et al. 2001). None fitted.",
+        [["It had ", figure(1, "run"), " (Doe et al. 2001)."], ["Decay was ", figure(0.5), " s."]],
+        [["It had ", figure(3, "run"), " (Doe et al. 2001)."], "None fitted."],
     ]
-    assert merged(texts) == [
+    older = [
+        {"Outputs": {}, "Notes": [], "Facts": {"Methods": text}}
+        for text in (
+            "It had 1 run (Doe et al. 2001). Decay was 0.5 s.",
+            "It had 3 runs (Doe et al. 2001). None fitted.",
+        )
+    ]
+    for content in older:
+        upgrade_record(content)
+    assert list(merged([content["Facts"]["Methods"] for content in older])) == list(merged(texts))
+    assert list(merged(texts)) == [
         "It had 1 to 3 runs (Doe et al. 2001).",
         "Decay was 0.5 s (in 1 of 2 fits).",
         "None fitted (in 1 of 2 fits).",
