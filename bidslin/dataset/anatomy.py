@@ -67,7 +67,7 @@ def with_mesh(
                 f"{path}: is named for the other hemisphere. The order is --surface-mesh LEFT RIGHT."
             )
     for root in reversed(roots):
-        for side in sides.keys() - meshes.keys():
+        for side in sorted(sides.keys() - meshes.keys()):  # their order enters the fingerprint
             if found := _derived_mesh(root, entities, side, sides[side]):
                 meshes[side] = found
     is_fsaverage5 = "fsaverage" in entities.get("space", "") and set(sides.values()) == {FSAVERAGE5_VERTICES}

@@ -9,18 +9,29 @@ from bidslin.dataset.root import BOLD_FILE, Root, derivative_roots
 from bidslin.errors import InputError
 
 
-def _left_out(layout: Any) -> list[str]:
-    """Patterns for `--ignore`, of the BOLD images that are in a layout's folder but not in its index."""
-    root = Root(Path(layout.root))
-    indexed = set(layout.get(scope="self", suffix="bold", return_type="filename"))
-    # Strict validation drops every name of a derivative; that leaves nothing out on purpose.
-    if not indexed:
-        return []
-    paths = [file.path for file in root.index((), BOLD_FILE) if str(file.path) not in indexed]
-    starts = [re.escape(path.name.rpartition("_bold.")[0]) for path in paths]
-    # A raw run that is left out takes the images with it that were made from it.
-    derived = r"(_(hemi|space|cohort|res|den|desc)-[^_]+)*"
-    return [rf"//({'|'.join(starts)}){derived}_bold\./"] if starts else []
+def _not_indexed(layouts: Sequence[Any]) -> set[str]:
+    """The names of the BOLD images that are in these layouts' folders, and in none of their indices."""
+    present: set[str] = set()
+    indexed: set[str] = set()
+    for layout in layouts:
+        # Strict validation drops every name of a derivative; that leaves nothing out on purpose.
+        if paths := layout.get(scope="self", suffix="bold", return_type="filename"):
+            indexed.update(Path(path).name for path in paths)
+            present.update(file.path.name for file in Root(Path(layout.root)).index((), BOLD_FILE))
+    return present - indexed
+
+
+def _ignored(layout: Any, derived: Sequence[Any]) -> list[str]:
+    """Patterns for `--ignore`: the subjects and the runs that a layout leaves out."""
+    indexed = layout.get_subjects(scope="self")
+    patterns = [
+        f"sub-{label}" for label in Root(Path(layout.root)).subjects if indexed and label not in indexed
+    ]
+    if names := _not_indexed(derived or [layout]):
+        starts = "|".join(re.escape(name.rpartition("_bold.")[0]) for name in sorted(names))
+        # A raw run that is left out takes the images with it that were made from it.
+        patterns.append(rf"//({starts})(_(hemi|space|cohort|res|den|desc)-[^_]+)*_bold\./")
+    return patterns
 
 
 def layout_settings(layout: Any, derivatives: Sequence[Path], out_dir: Path) -> dict[str, Any]:
@@ -37,5 +48,5 @@ def layout_settings(layout: Any, derivatives: Sequence[Path], out_dir: Path) -> 
     return {
         "bids_dir": Path(layout.root),
         "derivatives": tuple(derivatives or (Path(other.root) for other in derived)),
-        "ignore": tuple(pattern for other in (layout, *derived) for pattern in _left_out(other)),
+        "ignore": tuple(_ignored(layout, derived)),
     }

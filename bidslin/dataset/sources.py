@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
 
-from bidslin.dataset.entities import Entities, accepts, covers, natural, parse
+from bidslin.dataset.entities import ACQUISITION, Entities, accepts, covers, natural, parse
 from bidslin.dataset.maps.other_layouts import find_other_maps, select_maps
 from bidslin.dataset.maps.statmaps import ExternalMaps, find_maps
 from bidslin.dataset.root import Root, derivative_roots
 from bidslin.dataset.runs.absences import why_no_run
 from bidslin.dataset.runs.finding import Filters, Images, find_images
+from bidslin.dataset.runs.listed import ListedRun
 from bidslin.dataset.runs.run import Run
 from bidslin.dataset.study import Study, exclusion
 from bidslin.dataset.tables.covariates import Covariates
@@ -133,8 +134,32 @@ def _check_exclusions(
             )
 
 
-def read_bids(settings: Settings, asked: Sequence[object], filters: Filters, movies: bool) -> BidsStudy:
-    """Find the runs that pass the filters, of the subjects `asked` for or else of all."""
+def _awaited_runs(raw: Root, subjects: Iterable[str], filters: Filters) -> list[Run]:
+    """A run for each events file of subjects who have no image yet."""
+    runs: list[Run] = []
+    for subject in subjects:
+        for path in sorted((raw.path / f"sub-{subject}").rglob("sub-*_task-*_events.[tc]sv")):
+            entities = parse(path).entities
+            if all(accepts(key, filters[key], entities.get(key)) for key in ACQUISITION if key in filters):
+                runs.append(ListedRun(entities, (path,), tables={"events": path}))
+    return runs
+
+
+def _other_runs(study: BidsStudy, subjects: Sequence[str]) -> list[Run]:
+    """The runs of subjects who were not chosen. A job may start before they are preprocessed."""
+    images = study.images.of_subjects(subjects)
+    awaited = set(subjects) - {file.entities["sub"] for file in images.files}
+    runs = images.runs_like(study.runs, study.image_filters)
+    return runs + _awaited_runs(images.raw, sorted(awaited, key=natural), study.image_filters)
+
+
+def read_bids(
+    settings: Settings, asked: Sequence[object], listed: Sequence[object], filters: Filters, movies: bool
+) -> BidsStudy:
+    """Find the runs that pass the filters, of the subjects `asked` for or else of all.
+
+    If a model has `listed` its subjects, no others belong to the study.
+    """
     notes = Notes()
     images = find_images(settings, asked, notes, movies=movies)
     rows = [file.entities for file in images.files]
@@ -154,10 +179,13 @@ def read_bids(settings: Settings, asked: Sequence[object], filters: Filters, mov
         notes=notes,
     )
     study.runs = images.select(study.image_filters, notes)
-    if others := study.other_subjects:
-        study.other_runs = cache(
-            lambda: images.of_subjects(others).runs_like(study.runs, study.image_filters)
-        )
+    others = study.other_subjects
+    if listed:
+        labels = [str(label).removeprefix("sub-") for label in listed]
+        wanted = [*labels, *(int(label) for label in labels if label.isdecimal())]
+        others = [subject for subject in others if accepts("sub", wanted, subject)]
+    if others:
+        study.other_runs = cache(lambda: _other_runs(study, others))
     if settings.participant_label and not {"task", "participant_label"} & settings.inherited:
         for subject, (cause, _) in study.absences().items():
             study.problems.add(f"--participant-label {subject}: {cause} (in {images.where}). Leave it out.")

@@ -1,6 +1,7 @@
 """The designs of fits: planned from a pipeline's files, or taken from the plan of a whole study."""
 
 from abc import abstractmethod
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,12 @@ class _SeriesInputSpec(BaseInterfaceInputSpec):
         hashed, value = super().get_hashval(hash_method)
         inputs = self.get_traitsfree()
         images = inputs.get("bold_files", [inputs["bold_file"]] if "bold_file" in inputs else [])
-        timings = [sidecar_timing(Path(image), inputs.get("repetition_time", 1.0)) for image in images]
+        events = inputs.get("events_files", [inputs.get("events_file")])
+        start_time = inputs.get("start_time", inputs.get("options", {}).get("start_time"))
+        timings = [
+            sidecar_timing(Path(image), table, inputs.get("repetition_time", 1.0), start_time)
+            for image, table in zip(images, chain(events, repeat(None)))
+        ]
         if not any(timings):
             return hashed, value
         return [*hashed, ("timing", digest(timings))], digest(value, timings)

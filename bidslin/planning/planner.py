@@ -136,7 +136,7 @@ def _check_dataset(settings: Settings) -> None:
 
 
 def _selection(settings: Settings, model: Model | None) -> tuple[list[Any], dict[str, Any]]:
-    """The subjects asked for, and the other filters. Options narrow a model's Input, and set its space."""
+    """The model's subjects, and the other filters. Options narrow its Input, and set its space."""
     filters = filters_of(model.spec.Input, f"{model.origin}: Input") if model else {}
     requested = requested_filters(settings)
     for key, asked in (("sub", settings.participant_label), ("task", settings.task)):
@@ -151,8 +151,7 @@ def _selection(settings: Settings, model: Model | None) -> tuple[list[Any], dict
     subjects = filters.pop("sub", None)
     if not isinstance(subjects, list):
         subjects = [subjects]
-    listed = [subject for subject in subjects if subject not in (None, "*")]
-    return list(settings.participant_label) or listed, filters
+    return [subject for subject in subjects if subject not in (None, "*")], filters
 
 
 def make_plan(settings: Settings) -> Plan:
@@ -165,8 +164,11 @@ def make_plan(settings: Settings) -> Plan:
     analysis = analysis_named(settings.analysis or (model.first_nodes[0].options.Analysis if model else None))
     analysis.read_options(settings.analysis_options)
     refuse_conflicts(settings, analysis)
-    subjects, filters = _selection(settings, model)
+    listed, filters = _selection(settings, model)
+    subjects = settings.participant_label or listed
     if settings.from_maps:
         return StudyPlanner(read_maps(settings, settings.from_maps, subjects, filters), settings).plan(model)
     planner = load_function("bidslin.realign.planner.RealigningPlanner") if settings.realign else StudyPlanner
-    return planner(read_bids(settings, subjects, filters, analysis.reads_movies), settings).plan(model)
+    return planner(read_bids(settings, subjects, listed, filters, analysis.reads_movies), settings).plan(
+        model
+    )

@@ -1,11 +1,12 @@
+import os
 import subprocess
 
 import nibabel as nib
 import numpy as np
 import pytest
 from nilearn.datasets import fetch_surf_fsaverage
-from support import Dataset, assert_close, needs
-from surface_support import FULL, add_surfaces, cifti_axis, flat_mesh, read_cifti, read_gifti
+from support import BIDSLIN, Dataset, assert_close, call, needs
+from surface_support import FULL, add_surfaces, cifti_axis, flat_mesh, read_cifti, read_gifti, surface_study
 
 from bidslin.images.mesh import bundled_fsaverage5, load_mesh
 from bidslin.images.surface import Grayordinates, Surface
@@ -124,3 +125,17 @@ def test_trials_and_regions_on_surfaces(small_group, tmp_path):
         "*contrast-a_regions.tsv"
     )
     assert regions.region.tolist() == ["front", "back"] and regions.z[0] > 5 > abs(regions.z[1])
+
+
+def test_a_surface_study_is_current_in_every_process(tmp_path):
+    surface_study(bids := tmp_path / "bids")
+    options = ["run", "--space", "fsLR", "--participant-label", "01", "--contrast", "a=a"]
+    call(bids, tmp_path / "out", *options).ok()
+    # Python orders a set of "L" and "R" in both ways among these.
+    for seed in "0123":
+        said = subprocess.check_output(
+            [*BIDSLIN, bids, tmp_path / "out", *options, "--dry-run"],
+            env=os.environ | {"PYTHONHASHSEED": seed},
+            text=True,
+        )
+        assert "To compute: 0 of" in said

@@ -116,6 +116,25 @@ def test_options_give_one_answer(data, tmp_path, seed):
     assert_same(listed, expected)
 
 
+def test_a_job_counts_the_subjects_who_are_not_yet_preprocessed(data, tmp_path):
+    data.add("sub-01_task-x", events(("b", "c")))
+    data.add("sub-02_task-x", events(("a", "b", "c")))
+    job = ("--participant-label", "01")
+    calls = [("--contrast", "all=mean(*)", "--contrast", "b=b"), ("--model", factor_model(data, 0))]
+    expected = [results(data.fit(*options, *job).out) for options in calls]
+    (data.derived / "sub-02").rename(tmp_path / "later")
+    for options, before in zip(calls, expected):
+        assert_same(results(data.fit(*options, *job).out), before)
+
+
+def test_a_subject_whom_the_model_does_not_list_has_no_say(data):
+    data.add("sub-01_task-x", events(("b", "c")))
+    data.add("sub-02_task-x", events(("a", "b", "c")))
+    model = json.loads(factor_model(data, 0).read_text())
+    path = write_json(data.root / "model.json", model | {"Input": {"subject": ["01"]}})
+    assert data.fit("--model", path).contrasts() == {"trialTypeC"}
+
+
 def first_level(run, tmp_path, **inputs):
     """The effect of `a`, from a workflow that always has the same work folder."""
     workflow = init_first_level_wf(contrasts={"a": "a"}, out_dir=tmp_path / "api")
@@ -139,6 +158,25 @@ def test_the_first_level_follows_the_sidecar_even_from_its_cache(data, tmp_path)
     np.testing.assert_array_equal(shifted, data.fit("--contrast", "a=a").map("a", "effect"))
     assert not np.allclose(shifted, unshifted)
     np.testing.assert_array_equal(first_level(run, tmp_path, start_time=0.0), unshifted)
+
+
+def test_the_first_level_finds_sidecars_through_a_link_and_in_the_raw_dataset(data, tmp_path):
+    run = data.add()
+    write_json(data.root / "task-x_bold.json", {"StartTime": 1.0})
+    expected = data.fit("--contrast", "a=a").map("a", "effect")
+    outside = data.derived.rename(tmp_path / "fmriprep")
+    for name in ("bold", "mask", "confounds"):
+        link = tmp_path / getattr(run, name).name
+        link.symlink_to(outside / getattr(run, name).relative_to(data.derived))
+        setattr(run, name, link)
+    np.testing.assert_array_equal(first_level(run, tmp_path), expected)
+
+
+def test_a_subject_whom_the_raw_layout_ignores_is_left_out(data, tmp_path):
+    data.subjects(2)
+    layout = BIDSLayout(data.root, indexer=BIDSLayoutIndexer(ignore=["sub-02"]))
+    init_bidslin_wf(bids_dir=layout, out_dir=tmp_path / "api", work_dir=tmp_path / "work", level="run").run()
+    assert {name[:6] for name in results(tmp_path / "api")} == {"sub-01"}
 
 
 def test_a_layout_brings_its_derivatives_and_what_it_ignores(data, tmp_path):

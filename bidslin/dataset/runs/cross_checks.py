@@ -40,6 +40,9 @@ def timing_of(run: Run, start_time: float | None, notes: Notes) -> Timing:
     _compare_sidecars(
         run, ["RepetitionTime", "StartTime"] if start_time is None else ["RepetitionTime"], notes
     )
+    is_unplaced = run.file is None and run.metadata.keys().isdisjoint({"StartTime", "SliceTimingCorrected"})
+    if start_time is None and is_unplaced and parse(run.paths[0]).entities.get("desc") == "preproc":
+        notes.warn("no sidecar says whether it was slice-time corrected: took 0 s. Otherwise give start_time")
     if start_time is not None or run.file is None:
         return timing
     if number(run.metadata, "StartTime") is not None or is_corrected(run.metadata):

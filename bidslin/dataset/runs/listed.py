@@ -48,20 +48,32 @@ class ListedRun(Run):
         return None
 
 
+def _dataset_of(path: Path, subject: str | None) -> Path | None:
+    """The top of the dataset in whose folder of this subject a file lies."""
+    return next((folder.parent for folder in path.parents[1:3] if folder.name == f"sub-{subject}"), None)
+
+
 def _in_its_dataset(run: ListedRun) -> ListedRun:
     """The run with the datasets that the command would read for it, or else with the sidecar beside it."""
-    file = parse(run.paths[0])
-    top = next((folder for folder in file.path.parents[1:3] if folder.name == f"sub-{run.subject}"), None)
+    image = run.paths[0]
+    # A pipeline may have linked the image into its work folder.
+    while image.is_symlink() and not (_dataset_of(image, run.subject) or sidecar_of(image).exists()):
+        image = image.parent.resolve() / image.readlink()
+    file, top = parse(image), _dataset_of(image, run.subject)
     if top is None:
-        sidecar = sidecar_of(file.path)
+        sidecar = sidecar_of(image)
         content = read_json(sidecar) if sidecar.exists() else {}
         fields = {key: (value, sidecar) for key, value in content.items() if not is_blank(value)}
         return replace(run, fields=fields)
-    root = raw = Root(top.parent)
+    root = raw = Root(top)
     others = []
-    if derivatives := next((folder for folder in top.parents[:3] if folder.name == "derivatives"), None):
+    if derivatives := next(
+        (folder for folder in (top, *top.parents[:2]) if folder.name == "derivatives"), None
+    ):
         raw = Root(derivatives.parent)
         others = [other for other in derivative_roots([derivatives], raw.path) if other.path != root.path]
+    elif run.events_file and (of_events := _dataset_of(run.events_file, run.subject)) not in (None, top):
+        raw = Root(of_events)
     origins = origins_of(file, root, [root, *others, raw], []) if file.suffix == "bold" else []
     roots = dict.fromkeys([raw, *(origin.root for origin in origins if origin.root is not root), root])
     return replace(run, file=file, roots=tuple(roots), origins=tuple(origins))

@@ -33,14 +33,17 @@ def _plan_runs(runs: Sequence[Run], settings: Settings, notes: Notes, model: Mod
     return StudyPlanner(ListedStudy(runs=runs, listed=runs, notes=notes), settings).plan(model)
 
 
-def sidecar_timing(image: Path, repetition_time: float) -> list[float]:
-    """The times of a run's volumes, if its sidecars make them other than multiples of the TR."""
+def sidecar_timing(
+    image: Path, events: str | None, repetition_time: float, start_time: float | None
+) -> list[float]:
+    """The times of a run's volumes, if its sidecars make them other than the arguments alone would."""
     try:
-        timing = timing_of(listed_run(image, {"RepetitionTime": repetition_time}, Notes()), None, Notes())
+        run = listed_run(image, {"RepetitionTime": repetition_time}, Notes(), events=events)
+        times = timing_of(run, start_time, Notes()).times
     except InputError:  # reported when the run is planned
         return []
-    is_plain = np.allclose(timing.times, repetition_time * np.arange(len(timing.times)))
-    return [] if is_plain else timing.times.tolist()
+    is_plain = np.allclose(times, (start_time or 0) + repetition_time * np.arange(len(times)))
+    return [] if is_plain else times.tolist()
 
 
 def plan_run(
@@ -74,7 +77,10 @@ def plan_bare_run(
     node = {"Level": "Run", "Name": "run", "GroupBy": ["run", "subject"], "Model": {"X": [1]}}
     model = Model(parse_spec({"Name": "design", "Nodes": [node]}, None))
     # The design's rows are already at the volumes' times, so the sidecars have nothing to add.
-    fields = {"RepetitionTime": (repetition_time, Path("the inputs"))}
+    fields = {
+        "RepetitionTime": (repetition_time, Path("the inputs")),
+        "SliceTimingCorrected": (False, Path("the inputs")),
+    }
     run = ListedRun(result_entities(Path(bold_file)), (Path(bold_file),), fields=fields)
     return _plan_runs([run], _run_settings(mask_file, **options), Notes(), model)
 

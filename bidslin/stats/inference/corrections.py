@@ -1,7 +1,6 @@
 """p-values adjusted for the number of tests."""
 
 import numpy as np
-from scipy import special
 
 from bidslin.stats.blocks import Array
 from bidslin.stats.tails import upper_tail
@@ -18,21 +17,6 @@ def uncorrected_p(z: Array, tail: str) -> Array:
     """The p-values of standard normal scores, in `both` tails or in the `positive` or `negative` one."""
     n_tails = 2 if tail == "both" else 1
     return n_tails * upper_tail(toward_tail(z, tail))
-
-
-def critical_z(correction: str, alpha: float, tail: str, n_tests: int, n_surviving: int) -> float:
-    """The z, towards the tail, from which a test survives `fdr`, `bonferroni` or `none`.
-
-    The threshold of FDR depends on the data. Where nothing survives it is what a single test would have
-    had to reach, which is Bonferroni's.
-    """
-    level = alpha
-    if correction == "bonferroni":
-        level = alpha / n_tests
-    elif correction == "fdr":
-        level = alpha * max(n_surviving, 1) / n_tests
-    n_tails = 2 if tail == "both" else 1
-    return float(-special.ndtri(level / n_tails))
 
 
 def critical_value(null: Array, alpha: float) -> float:
