@@ -42,6 +42,17 @@ def _files_named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
     return [folder / entry.name for entry in entries if pattern.fullmatch(entry.name) and not entry.is_dir()]
 
 
+def _images_in(folder: Path, pattern: re.Pattern[str], has_sessions: bool = True) -> list[Path]:
+    """The files of a subject's or a session's folder whose names match."""
+    paths = []
+    for entry in _entries(folder):
+        if entry.name in _DATATYPES:
+            paths += _files_named(folder / entry.name, pattern)
+        elif has_sessions and entry.name.startswith("ses-"):
+            paths += _images_in(folder / entry.name, pattern, has_sessions=False)
+    return paths
+
+
 def _lower_keys(content: Any) -> dict[str, Any]:
     """A JSON object with its keys in lower case; empty for anything else."""
     return {key.lower(): value for key, value in content.items()} if isinstance(content, dict) else {}
@@ -130,23 +141,20 @@ class Root:
         return False
 
     def index(
-        self, subjects: Sequence[str], name: str, ignore: Iterable[str] = (), force: Iterable[str] = ()
+        self, subjects: Sequence[str], name: str, ignore: Sequence[str] = (), force: Sequence[str] = ()
     ) -> list[File]:
         """The files whose names end in the pattern `name`. Other subjects' folders are not entered."""
         wanted = re.compile(rf"sub-.*{name}")
         present = set(self.subjects)
         paths = []
         for subject in present.intersection(subjects) if subjects else present:
-            top = self.path / f"sub-{subject}"
-            for folder in (top, *subfolders(top, "ses-")):
-                for datatype in _DATATYPES:
-                    paths += _files_named(folder / datatype, wanted)
+            paths += _images_in(self.path / f"sub-{subject}", wanted)
         kept = [path for path in paths if not self.is_ignored(path, ignore, force)]
         return [parse(path) for path in sorted(kept, key=lambda path: natural(str(path)))]
 
-    def is_ignored(self, path: Path, ignore: Iterable[str], force: Iterable[str]) -> bool:
+    def is_ignored(self, path: Path, ignore: Sequence[str], force: Sequence[str]) -> bool:
         """Whether `--ignore` leaves a file out, and `--force-index` does not bring it back."""
-        return self._matches(path, ignore) and not self._matches(path, force)
+        return bool(ignore) and self._matches(path, ignore) and not self._matches(path, force)
 
     def _matches(self, path: Path, patterns: Iterable[str]) -> bool:
         """Whether a path matches any of the patterns.
@@ -166,9 +174,9 @@ class Root:
         """The files in a folder that have this suffix, in any letter case."""
         if folder not in self._listings:
             by_suffix: dict[str, list[File]] = {}
-            names = sorted(os.listdir(folder)) if folder.is_dir() else []
-            for name in names:
-                if name.startswith(".") or (folder == self.path and name.startswith("sub-")):
+            passed_over = (".", "sub-") if folder == self.path else (".",)
+            for name in sorted(entry.name for entry in _entries(folder)):
+                if name.startswith(passed_over):
                     continue
                 file = parse(folder / name)
                 by_suffix.setdefault(file.suffix.lower(), []).append(file)
@@ -191,6 +199,8 @@ class Root:
         found = []
         for folder in self.folders(entities, datatype):
             here = [file for file in self.files(folder, suffix) if covers(file.entities, entities, unnamed)]
+            if not here:
+                continue
             present = {file.extension.lower() for file in here}
             extension = next((wanted for wanted in extensions if wanted in present), None)
             by_depth: dict[int, File] = {}

@@ -51,7 +51,7 @@ def read_text(path: Path, limit: int) -> tuple[str, bool]:
         opener = gzip.open if path.name.endswith(".gz") else open
         with opener(path, "rb") as stream:
             data = b""
-            while piece := stream.read(max(2**20, len(data))):
+            while piece := stream.read(max(2**16, len(data))):
                 data += piece
                 limits.check(len(data), limit, *too_large)
         text, guessed = _decode(data)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -210,6 +210,17 @@ def resolve_subjects(asked: Iterable[object], known: Sequence[str], where: objec
     return list(dict.fromkeys(found))
 
 
+class _SurveyedRun(Run):
+    """Another subject's run. Among thousands, it pays to try the events' usual name first."""
+
+    @cached_property
+    def events_file(self) -> Path | None:
+        folders = [f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities]
+        name = stem({key: value for key, value in self.entities.items() if key in ACQUISITION})
+        usual = self.roots[0].path.joinpath(*folders, "func", f"{name}_events.tsv")
+        return usual if usual.exists() else super().events_file
+
+
 @dataclass(frozen=True)
 class Images:
     """The images of the chosen subjects, before any filter.
@@ -247,7 +258,7 @@ class Images:
             is_alike = version in versions.get(file.entities["task"], [version])
             if is_alike and all(_passes(file, key, wanted) for key, wanted in filters.items()):
                 entities = _result_entities(file)
-                run = Run(entities, (file.path,), file, (self.raw, self.roots[file.path]))
+                run = _SurveyedRun(entities, (file.path,), file, (self.raw, self.roots[file.path]))
                 runs.setdefault(key_of(entities, (*ACQUISITION, "space")), run)
         return list(runs.values())
 
