@@ -24,7 +24,8 @@ class GroupFit(Fit):
     Inputs are independent, unless `units` or `correlated` says otherwise. `units` labels each input with
     the independent unit that it belongs to, for a sandwich over those; `repeated_in` is what a unit is
     called if it has several inputs. `correlated` lists the sets of inputs whose covariance is stored, for
-    fixed effects.
+    fixed effects. `variance_groups` labels each input with the group whose variance it shares; it is empty
+    if all share one. `robust` down-weights the inputs whose maps are wild.
     """
 
     revision: ClassVar[int] = 1
@@ -37,6 +38,8 @@ class GroupFit(Fit):
     units: tuple[str, ...] = ()
     repeated_in: str = field(default="", compare=False)
     correlated: tuple[tuple[int, ...], ...] = ()
+    variance_groups: tuple[str, ...] = ()
+    robust: bool = False
 
     @property
     def workflow(self) -> str:

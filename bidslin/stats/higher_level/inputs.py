@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bidslin.stats.blocks import Array, Matrix, block_width, map_blocks
+from bidslin.stats.higher_level.wls import Patterns
 
 # A fit holds about sixteen arrays of its block's shape. With thousands of inputs, that limits the threads.
 _BYTES_PER_ELEMENT = 16 * 8
@@ -53,6 +54,10 @@ class Inputs:
         dof_columns = span if self.dof.shape[1] > 1 else slice(0, 1)
         dof = np.minimum(self.dof[:, dof_columns], 1e9)
         return effects, variances, dof * present, present
+
+    def patterns(self, vectors: Array, span: slice, present: Array) -> Patterns:
+        """The orthonormal design `vectors` as it applies at these features."""
+        return Patterns(vectors, present)
 
     def over_blocks(
         self, work: Callable[[slice], Mapping[Any, Array]], rank: int, threads: int

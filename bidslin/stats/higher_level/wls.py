@@ -35,9 +35,13 @@ class Patterns:
         """The weighted least-squares coefficients (features, rank) of `values` (inputs, features)."""
         return np.einsum("vij,vj->vi", inverse, (weights * values).T @ self.vectors)
 
+    def fitted(self, coefficients: Array) -> Array:
+        """The values (inputs, features) that `coefficients` (features, rank) predict."""
+        return self.vectors @ coefficients.T
+
     def residuals(self, inverse: Array, weights: Array, values: Array) -> Array:
         """The unweighted residuals (inputs, features) of the weighted fit."""
-        return values - self.vectors @ self.coefficients(inverse, weights, values).T
+        return values - self.fitted(self.coefficients(inverse, weights, values))
 
     def leverages(self, inverse: Array, weights: Array) -> Array:
         """(inputs, features): each input's share in its own fitted value."""
