@@ -58,9 +58,10 @@ class Inference(Task):
 
     def sidecar_names(self) -> Mapping[str, Mapping[str, str]]:
         search = self.search_mask.describe() if self.search_mask else ""
-        return dict.fromkeys(
-            self.contrast_names, {"SearchMask": search, "ExchangeabilityBlocks": self.block_name}
-        )
+        names = {"SearchMask": search, "ExchangeabilityBlocks": self.block_name}
+        # Its sidecars repeat those of the fit.
+        of_fit = self.fit.sidecar_names()
+        return {contrast: {**of_fit.get(contrast, {}), **names} for contrast in self.contrast_names}
 
     def summary(self) -> list[str]:
         parts = [f"{self.correction} at {self.alpha:g}"]

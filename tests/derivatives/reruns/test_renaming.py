@@ -16,7 +16,8 @@ def test_a_renamed_reference_level_renews_the_group_alone(data):
         labels = [f"sub-0{number}" for number in range(1, 5)]
         write_table(data.root / "participants.tsv", {"participant_id": labels, "group": groups})
         done = data.fit(*options, level="group", out=out)
-        assert f"minus {reference}" in done.sidecar("dP", node="dataset")["Description"]
+        for stat in ("z", "zThresholded", "pCorrected"):
+            assert f"minus {reference}" in done.sidecar("dP", stat, "dataset")["Description"]
         assert f"was group {reference}." in (out / "logs" / "group_methods.txt").read_text()
         stamps.append(
             {path: stamp for path, stamp in done.stamps().items() if "node-dataset" not in path.parts}
