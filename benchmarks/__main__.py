@@ -12,6 +12,8 @@ BENCHMARKS = {
     "simulated-calibration": "calibration.simulated",
     "decoys": "first_level.decoys",
     "group-calibration": "group_calibration.mixed_effects",
+    "unequal-groups": "spread_calibration.unequal_groups",
+    "robust": "spread_calibration.robust",
     "repeated-calibration": "repeated_calibration.rates",
     "permutation": "group_calibration.permutation",
     "study": "study.whole_study",

@@ -1,15 +1,14 @@
 """The group level's false-positive rates and power, in the far tail."""
 
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import null_groups
 from benchmarks.measure import show
-from benchmarks.null_groups import Group, MakeGroup
+from benchmarks.null_groups import kinds, maker, typical_error
 from benchmarks.rates import errors_of, in_processes, p_values, share
-from benchmarks.real_scans import SHARED
 from bidslin.images.volume import Volume
 from bidslin.stats.blocks import Array
 from bidslin.stats.higher_level.inputs import Inputs
@@ -31,35 +30,16 @@ ESTIMATORS = {
 SMALL_GRID = Volume((12, 12, 12), np.diag([3.0, 3.0, 3.0, 1.0]))
 
 
-@cache
-def _maker(kind: str) -> MakeGroup:
-    made = getattr(null_groups, kind)
-    return made if kind in ("uniform", "rough") else made()
-
-
-def _kinds() -> list[str]:
-    if (SHARED / "rest").exists():
-        return ["uniform", "rough", "boxes", "haxby"]
-    show("real maps", f"skipped: {SHARED} is absent")
-    return ["uniform", "rough"]
-
-
-def _typical_error(group: Group) -> float:
-    """The standard error of the plain mean, at a typical voxel."""
-    effects = group.inputs.effects[:, :]
-    return float(np.sqrt(np.median(np.mean(effects**2, axis=0)) / len(effects)))
-
-
 def _mixed_errors(case: tuple[str, int]) -> Array:
     """(studies, estimator, measure): `errors_of`, then the power at 0.001."""
     kind, count = case
     rng, rows = np.random.default_rng(0), []
     for _ in range(STUDIES):
-        group = _maker(kind)(rng, count)
+        group = maker(kind)(rng, count)
         for method, moderated, fwhm in ESTIMATORS.values():
             combiner = Combiner(group.inputs, np.ones((count, 1)), method, moderated=moderated)
             mean = combiner.fit({"mean": np.ones(1)}, group.geometry, fwhm).estimates["mean"]
-            power = np.mean(p_values(mean, 3 * _typical_error(group)) < 0.001)
+            power = np.mean(p_values(mean, 3 * typical_error(group)) < 0.001)
             rows.append([*errors_of(p_values(mean)), power])
     return np.reshape(rows, (STUDIES, len(ESTIMATORS), -1))
 
@@ -67,7 +47,7 @@ def _mixed_errors(case: tuple[str, int]) -> Array:
 def mixed_effects(data: Path) -> None:
     print(f"{STUDIES} null studies each. Rate at 0.05 | at 0.001 | studies with an FDR discovery | power")
     print("Power is at 0.001, for a shift of three standard errors of the plain mean.")
-    cases = [(kind, count) for kind in _kinds() for count in (8, 16, 26)]
+    cases = [(kind, count) for kind in kinds() for count in (8, 16, 26)]
     for (kind, count), errors in zip(cases, in_processes(_mixed_errors, cases)):
         for number, name in enumerate(ESTIMATORS):
             loose, strict, discovered, power = errors[:, number].T
@@ -105,9 +85,9 @@ def _voxels_found(case: tuple[str, int]) -> str:
     kind, count = case
     rng, found = np.random.default_rng(0), []
     for seed in range(40):
-        group = _maker(kind)(rng, count)
+        group = maker(kind)(rng, count)
         planted = np.arange(group.geometry.n_features) < group.geometry.n_features // 5
-        effects = group.inputs.effects[:, :] + 4 * _typical_error(group) * planted
+        effects = group.inputs.effects[:, :] + 4 * typical_error(group) * planted
         inputs = Inputs(effects, group.inputs.variances, group.inputs.dof)
         test = (np.ones((count, 1)), np.ones(1), np.arange(count), 500, seed)
         statistics = (
@@ -137,6 +117,6 @@ def permutation(data: Path) -> None:
             rates,
         )
     print("Share of planted voxels found at a family-wise 0.05: weighted | plain | ratio")
-    studies = [(kind, count) for kind in _kinds()[1:] for count in (16, 26)]
+    studies = [(kind, count) for kind in kinds()[1:] for count in (16, 26)]
     for (kind, count), found in zip(studies, in_processes(_voxels_found, studies)):
         show(f"{kind}, {count}", found)

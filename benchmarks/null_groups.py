@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
 
 from benchmarks import real_scans
+from benchmarks.measure import show
 from bidslin.images.geometry import Geometry
 from bidslin.images.volume import FWHM_PER_SD, Volume
 from bidslin.stats.blocks import Array
@@ -110,3 +112,25 @@ def boxes() -> MakeGroup:
             (estimate,) = fitted.contrasts([columns[first] - columns[first + 1]])
             maps.append((estimate.effect, estimate.variance, estimate.dof))
     return _flipping(*map(np.array, zip(*maps)), Volume(_BOX, np.diag([3.0, 3.0, 3.0, 1.0])))
+
+
+@cache
+def maker(kind: str) -> MakeGroup:
+    """One of the `kinds`. Real maps are fitted once."""
+    if kind in ("uniform", "rough"):
+        return uniform if kind == "uniform" else rough
+    return boxes() if kind == "boxes" else haxby()
+
+
+def kinds() -> list[str]:
+    """The kinds of maps that can be made here."""
+    if (real_scans.SHARED / "rest").exists():
+        return ["uniform", "rough", "boxes", "haxby"]
+    show("real maps", f"skipped: {real_scans.SHARED} is absent")
+    return ["uniform", "rough"]
+
+
+def typical_error(group: Group) -> float:
+    """The standard error of the plain mean, at a typical voxel."""
+    effects = group.inputs.effects[:, :]
+    return float(np.sqrt(np.median(np.mean(effects**2, axis=0)) / len(effects)))

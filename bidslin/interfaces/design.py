@@ -151,6 +151,8 @@ class _GroupDesignInputSpec(MapsInputSpec):
     variance_smoothing = traits.Float(10.0, usedefault=True, desc="FWHM in mm")
     variance_estimator = traits.Enum("moderated", "smoothed", usedefault=True)
     sandwich = traits.Bool(False, usedefault=True)
+    variance_groups = InputMultiObject(traits.Str, desc="as for --variance-groups")
+    robust = traits.Bool(desc="as for --robust")
 
 
 class GroupDesign(_Design):
@@ -162,8 +164,10 @@ class GroupDesign(_Design):
         For each run or subject: a value, or a list with one for each contrast. The last two are optional.
     level
         `dataset` to combine subjects, or `subject` to combine runs.
-    effects, formula, contrasts, variance_smoothing, variance_estimator, sandwich, participants_file, subjects
+    effects, formula, contrasts, participants_file, subjects
         As for `init_third_level_wf`.
+    variance_smoothing, variance_estimator, variance_groups, sandwich, robust
+        As the command's options of these names.
 
     Returns
     -------

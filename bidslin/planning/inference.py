@@ -28,6 +28,11 @@ def _check_permutable(fit: Any, correction: Correction, place: str) -> None:
             f"{place}: correction '{correction.name}' permutes subjects, and needs more of them than the "
             f"design has columns. Use {others}."
         )
+    if fit.robust:
+        raise InputError(
+            f"{place}: the weights of --robust depend on the residuals, so '{correction.name}' would "
+            f"not be exact. Drop --robust, or use --correction {DEFAULT_CORRECTION}."
+        )
     if correction.needs_neighbours and fit.geometry.space is None:
         others = corrections_that(lambda other: other.permutes and not other.needs_neighbours, "or")
         remedy = f"Use --correction {others} or {DEFAULT_CORRECTION}." if fit.geometry.tabular else NO_MESH

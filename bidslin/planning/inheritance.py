@@ -20,7 +20,7 @@ _BESIDE_A_MODEL = (*IMAGE_SOURCES, "ignore", "force_index", "from_maps", "exclud
 # A new value of the first option makes the saved ones of the others void.
 _VOIDS = {
     "group_formula": ("group_contrast",),
-    "group_effects": ("sandwich", "variance_smoothing", "variance_estimator"),
+    "group_effects": ("sandwich", "variance_smoothing", "variance_estimator", "variance_groups", "robust"),
 }
 
 

@@ -272,6 +272,21 @@ class Settings:
         rule=rules.SMOOTHED_MIXED,
         default="moderated",
     )
+    variance_groups: tuple[str, ...] = _combine(
+        "the columns whose groups of subjects each get their own variance, or none for a single variance "
+        "(default: the design's factors)",
+        metavar="COLUMN",
+        count="+",
+        key="VarianceGroups",
+        rule=rules.POPULATION,
+    )
+    robust: bool | None = _combine(
+        "down-weight subjects whose maps are wild, over the whole brain or locally",
+        kind=bool,
+        key="Robust",
+        rule=rules.POPULATION,
+        default=False,
+    )
     sandwich: bool | None = _combine(
         "use the sandwich covariance for subjects of unlike variance",
         kind=bool,

@@ -90,6 +90,12 @@ SMOOTHED_MIXED = Rule(
 GROUP = Rule(
     "Dataset", lambda site, value: site.level == "Dataset", "the model has no Dataset node", levels=_ABOVE_RUN
 )
+POPULATION = Rule(
+    "Dataset, without fixed effects",
+    lambda site, value: site.level == "Dataset" and (site.is_mixed or site.values["Effects"] == "ols"),
+    "no Dataset node has mixed effects or least squares",
+    levels=("Dataset",),
+)
 GROUP_ONLY = Rule(GROUP.nodes, GROUP.holds, GROUP.otherwise, levels=("Dataset",))
 INFERENCE = Rule("with inference", lambda site, value: site.infers)
 CORRECTED = Rule(

@@ -14,6 +14,7 @@ from bidslin.tasks.task import Detail, Reading, Task
 
 # The method of a subject's fit whose inputs have no variances. It gives effects alone.
 PLAIN_MEAN = "mean"
+_SANDWICH_REVISION = 2
 COMBINING = {"fit": "bidslin.steps.higher_level.combining.combine", "contrasts": STATISTICS}
 
 
@@ -25,7 +26,8 @@ class GroupFit(Fit):
     the independent unit that it belongs to, for a sandwich over those; `repeated_in` is what a unit is
     called if it has several inputs. `correlated` lists the sets of inputs whose covariance is stored, for
     fixed effects. `variance_groups` labels each input with the group whose variance it shares; it is empty
-    if all share one. `robust` down-weights the inputs whose maps are wild.
+    if all share one, and follows from the design if the fit `infers_groups`. `robust` down-weights the inputs
+    whose maps are wild.
     """
 
     revision: ClassVar[int] = 1
@@ -39,6 +41,7 @@ class GroupFit(Fit):
     repeated_in: str = field(default="", compare=False)
     correlated: tuple[tuple[int, ...], ...] = ()
     variance_groups: tuple[str, ...] = ()
+    infers_groups: bool = field(default=False, compare=False)
     robust: bool = False
 
     @property
@@ -60,6 +63,11 @@ class GroupFit(Fit):
         """How many effects each input has."""
         joint = self.inputs[0].joint
         return len(joint.effects) if joint else 1
+
+    @property
+    def independent_units(self) -> tuple[str, ...]:
+        """Each input's unit, which is its subject unless `units` says otherwise."""
+        return self.units or tuple(effect.entities.get("sub", "") for effect in self.inputs)
 
     @property
     def has_variances(self) -> bool:
@@ -85,12 +93,15 @@ class GroupFit(Fit):
         if self.inputs[0].joint:
             size = self.n_components
             maps_per_input = 2 * size if self.units else 2 * size + size * (size + 1) // 2
+        if self.robust:
+            maps_per_input += 2 * self.n_components  # raised variances, and weights
         n_covariances = sum(len(members) * (len(members) + 1) // 2 for members in self.correlated)
         return 4.0 * self.n_features * (n_covariances + len(self.inputs) * maps_per_input)
 
     @property
     def working_bytes(self) -> float:
         per_feature = 400.0 + 80 * len(self.contrasts) + 8 * joint_maps(self.contrasts)
+        per_feature += 100 * len(set(self.variance_groups))
         per_input = 64_000  # its description, and its row in the blocks of several threads
         return 48.0 * self.geometry.size + self.n_features * per_feature + len(self.inputs) * per_input
 
@@ -118,10 +129,16 @@ class GroupFit(Fit):
         lines = [f"{self.method} effects over {counted(len(self.inputs), 'input')}"]
         if self.repeated_in:
             lines.append(f"a random intercept for each of {counted(len(set(self.units)), self.repeated_in)}")
+        if self.variance_groups:
+            lines.append(f"a variance for each of: {'; '.join(sorted(set(self.variance_groups)))}")
+        if self.robust:
+            lines.append("wild inputs are down-weighted")
         return lines
 
     def sealed(self) -> Any:
-        basis = digest(dataclasses.replace(self, contrasts=()))
+        # A revision of the class would also refit the results that have no sandwich.
+        sandwich_revision = [_SANDWICH_REVISION] if self.sandwich and not self.units else []
+        basis = digest(dataclasses.replace(self, contrasts=()), *sandwich_revision)
         return dataclasses.replace(self, basis_fingerprint=basis, fingerprint=digest(basis, self.contrasts))
 
 

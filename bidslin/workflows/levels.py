@@ -180,6 +180,8 @@ def init_third_level_wf(
     variance_smoothing: float = 10.0,
     variance_estimator: str = "moderated",
     sandwich: bool = False,
+    variance_groups: str | Sequence[str] = (),
+    robust: bool = False,
     out_dir: str | Path | None = None,
     num_threads: int = 1,
     mem_gb: float = 1.0,
@@ -191,7 +193,7 @@ def init_third_level_wf(
     ----------
     effects, formula, contrasts
         As `--group-effects`, `--group-formula` and `--group-contrast`. By default the mean is tested.
-    variance_smoothing, variance_estimator, sandwich
+    variance_smoothing, variance_estimator, variance_groups, sandwich, robust
         As the command's options of these names.
     out_dir
         The derivatives folder. By default the maps stay in the work folder.
@@ -220,6 +222,13 @@ def init_third_level_wf(
         variance_estimator=variance_estimator,
         sandwich=sandwich,
     )
+    # Inputs that stay undefined leave the node's hash, and so a pipeline's cached results, as they are.
+    if variance_groups:
+        design.inputs.variance_groups = (
+            [variance_groups] if isinstance(variance_groups, str) else [*variance_groups]
+        )
+    if robust:
+        design.inputs.robust = True
     return listed_files_wf(
         name, [*_MAPS, "participants_file", "subjects"], design, COMBINING, out_dir, num_threads, mem_gb
     )

@@ -21,12 +21,14 @@ from bidslin.planning.higher_level.dependence import (
     well_supported,
 )
 from bidslin.planning.higher_level.design import GroupDesigner, name_without_geometry
+from bidslin.planning.higher_level.variance_groups import groups_of_design, named_groups
 from bidslin.planning.higher_level.without_variances import method_for, untested
 from bidslin.tasks.fit import Effect
 from bidslin.tasks.higher_level import PLAIN_MEAN, GroupFit
 
 # With fewer, the variance that a subject hands on is so noisy that weighting subjects by it misleads.
 _ENOUGH_RUNS = 6
+_LEAST_ROBUST_DOF = 4
 
 
 def _warn_of_few_runs(n_runs: int, notes: Notes) -> None:
@@ -191,7 +193,7 @@ class GroupPlanner:
             notes.about("", notes.subject).warn(
                 f"without a mesh the variance ratio is not smoothed. {NO_MESH}"
             )
-        return GroupFit(
+        fit = GroupFit(
             **context.task_fields(entities, self._analysis),
             inputs=tuple(inputs),
             geometry=geometry,
@@ -203,7 +205,26 @@ class GroupPlanner:
             moderated=options.VarianceEstimator == "moderated",
             masks=(mask,) if mask else (),
             **vars(dependence),
-        ).sealed()
+        )
+        return self._with_spreads(fit, notes).sealed()
+
+    def _with_spreads(self, fit: GroupFit, notes: Notes) -> GroupFit:
+        """Allow for subjects that differ in spread: as groups, and one by one."""
+        options, units = self.options, fit.independent_units
+        if fit.subject or fit.method not in ("mixed", "ols"):
+            return fit
+        # Least squares that was asked for is the textbook test, with its one variance.
+        fit = replace(fit, infers_groups=not options.VarianceGroups and options.Effects != "ols")
+        if options.VarianceGroups:
+            fit = replace(fit, variance_groups=named_groups(self.context, fit.inputs, fit.design, units))
+        elif fit.infers_groups:
+            fit = replace(fit, variance_groups=groups_of_design(fit.design, units, notes))
+        if options.Robust and min(len(set(units)) - 1, fit.design.basis.dof) < _LEAST_ROBUST_DOF:
+            notes.warn(
+                "there are too few subjects to tell a wild one from the rest, so --robust is not applied"
+            )
+            return fit
+        return replace(fit, robust=options.Robust)
 
     def _refuse_all_incomplete(self) -> None:
         model = self.node.Model

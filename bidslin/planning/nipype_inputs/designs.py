@@ -19,6 +19,7 @@ from bidslin.model.contrast_text import is_f_test, parse_contrast
 from bidslin.model.schema import INTERCEPT, NodeOptions
 from bidslin.notes import Note, Notes
 from bidslin.planning.higher_level.dependence import Dependence, well_supported
+from bidslin.planning.higher_level.variance_groups import groups_of_design
 from bidslin.planning.inference import inference_task
 from bidslin.settings import OPTIONS
 from bidslin.stats.blocks import Array
@@ -125,6 +126,8 @@ def _group_with_design(task: GroupFit, design: Design, contrasts: Sequence[Contr
     if task.units and _models_each(task.units, design):
         # Such a design allows for repeated measures itself, and leaves a sandwich nothing to go by.
         task = replace(task, units=(), repeated_in="")
+    if task.infers_groups:
+        task = replace(task, variance_groups=groups_of_design(design, task.independent_units, Notes()))
     unsupported = Notes()
     well_supported(scaled, design, Dependence(task.units, task.repeated_in), unsupported)
     if unsupported.all():

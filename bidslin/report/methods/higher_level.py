@@ -63,6 +63,24 @@ def _sandwich_over_units(records: Sequence[Record], estimator: dict[str, Any]) -
         )
 
 
+def _spreads(records: Sequence[Record], estimator: dict[str, Any]) -> Iterator[str]:
+    """How subjects that differ in spread were allowed for."""
+    groupings = [record["Facts"]["Estimator"].get("VarianceGroups", {}) for record in records]
+    for groups in dict.fromkeys(tuple(groups) for groups in groupings if groups):
+        if len(groups) == 1:
+            yield "All groups were taken to share one variance between subjects."
+            continue
+        sentence = f"Each of {len(groups)} groups ({'; '.join(groups)}) had its own variance between subjects"
+        if estimator["Covariance"] == "model":
+            sentence += ", and degrees of freedom were approximated by the rules of Welch and Johansen (Johansen 1980)"
+        yield f"{sentence}."
+    if estimator.get("Robust"):
+        yield (
+            "Subjects whose residuals far exceeded those of the others, over the whole image or locally, "
+            "were down-weighted there, by adding the excess to their variance."
+        )
+
+
 def combination_sentences(records: Sequence[Record]) -> Iterator[str]:
     """Describe a node's fits of single effects, and then what differs for its joint F tests."""
     had_variances = {fit["Facts"].get("InputVariances", True) for fit in records if fit["Facts"]["FromMaps"]}
@@ -118,6 +136,7 @@ def _combination(records: Sequence[Record]) -> Iterator[str]:
         yield f"The fit was confined to the mask {joined(Path(file).name for file in files)}."
     if not is_mean:
         yield from _contrasts(records)
+    yield from _spreads(records, estimator)
     if estimator["Covariance"] == _OVER_UNITS:
         yield from _sandwich_over_units(records, estimator)
         return
@@ -140,7 +159,10 @@ def _combination(records: Sequence[Record]) -> Iterator[str]:
         if negative := describe_negative_variance(records):
             yield negative
     if estimator["Covariance"] != "model":
-        yield "The standard errors of the t and F maps came from the HC3 sandwich estimator."
+        sentence = "The standard errors of the t and F maps came from the HC3 sandwich estimator"
+        if "DegreesOfFreedomMethod" in estimator:
+            sentence += ", with degrees of freedom corrected for leverage (Bell and McCaffrey 2002)"
+        yield f"{sentence}."
 
 
 def _node_model(record: Record) -> dict[str, Any]:

@@ -1,14 +1,17 @@
 """The variance between inputs over a whole image (Worsley et al. 2002; Li et al. 2011, appendix S1)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bidslin.stats.blocks import Array
 from bidslin.stats.higher_level.inputs import Inputs
+from bidslin.stats.higher_level.variance_groups import VarianceGroup
 from bidslin.stats.higher_level.wls import Patterns
 from bidslin.stats.space import Space, data_fwhm, pooling_gain
 
+Parts = dict[str, Array]
 _TOLERANCE = 1e-6
 _MOST_STEPS = 200
 _SMOOTHNESS_ROWS = 12
@@ -100,16 +103,14 @@ def between_variance(patterns: Patterns, effects: Array, variances: Array, allow
     return result
 
 
-def _components(inputs: Inputs, vectors: Array, span: slice, smoothed: bool) -> dict[str, Array]:
+def _components(patterns: Patterns, effects: Array, variances: Array, dof: Array, smoothed: bool) -> Parts:
     """One block's REML estimate, and what is needed to smooth it."""
-    effects, variances, dof, present = inputs.block(span)
-    patterns = Patterns(vectors, present)
     between = between_variance(patterns, effects, variances, allow_negative=smoothed)
     parts = {"between": between, "harmonic": patterns.count / np.maximum((1 / variances).sum(axis=0), 1e-100)}
     if smoothed:
         weights = 1 / (variances + np.maximum(between, 0))
         standard = patterns.residuals(patterns.inverse(weights), weights, effects) * np.sqrt(weights)
-        weighted_sum = (np.where(present, variances, 0) * dof).sum(axis=0)
+        weighted_sum = (np.where(patterns.present, variances, 0) * dof).sum(axis=0)
         parts["mean"] = weighted_sum / np.maximum(dof.sum(axis=0), 1e-100)
         parts["information"] = patterns.residual_dof
         parts["sample"] = standard[:_SMOOTHNESS_ROWS].astype(np.float32)
@@ -128,10 +129,52 @@ def estimate_between(
     can wipe out that of a precise one, which then decides the result.
     """
     smoothed = space is not None and fwhm > 0
-    parts = inputs.over_blocks(
-        lambda span: _components(inputs, vectors, span, smoothed), vectors.shape[1], threads
-    )
-    if space is None or not smoothed:
+
+    def estimate(span: slice) -> Parts:
+        effects, variances, dof, present = inputs.block(span)
+        return _components(inputs.patterns(vectors, span, present), effects, variances, dof, smoothed)
+
+    return _pooled(inputs.over_blocks(estimate, vectors.shape[1], threads), space, fwhm, cautious)
+
+
+def estimate_in_groups(
+    inputs: Inputs,
+    vectors: Array,
+    groups: Sequence[VarianceGroup],
+    space: Space | None,
+    fwhm: float,
+    *,
+    cautious: bool,
+    threads: int,
+) -> list[BetweenVariance]:
+    """As `estimate_between`, for each group, from its residuals under the whole design."""
+    smoothed = space is not None and fwhm > 0
+
+    def estimate(span: slice) -> dict[tuple[int, str], Array]:
+        effects, variances, dof, present = inputs.block(span)
+        whole = inputs.patterns(vectors, span, present)
+        # A very imprecise input must not spread its error through a covariate that the groups share.
+        harmonic = whole.count / np.maximum((1 / variances).sum(axis=0), 1e-100)
+        weights = 1 / (variances + harmonic)
+        residuals = whole.residuals(whole.inverse(weights), weights, effects) * present
+        found: dict[tuple[int, str], Array] = {}
+        for number, group in enumerate(groups):
+            rows, patterns = group.rows, Patterns(group.vectors, present[group.rows])
+            parts = _components(
+                patterns, group.correction * residuals[rows], variances[rows], dof[rows], smoothed
+            )
+            found |= {(number, name): part for name, part in parts.items()}
+        return found
+
+    by_group: list[Parts] = [{} for _ in groups]
+    for (number, name), part in inputs.over_blocks(estimate, vectors.shape[1], threads).items():
+        by_group[number][name] = part
+    return [_pooled(parts, space, fwhm, cautious) for parts in by_group]
+
+
+def _pooled(parts: Parts, space: Space | None, fwhm: float, cautious: bool) -> BetweenVariance:
+    """Smooth the `_components` of a whole image."""
+    if space is None or fwhm <= 0:
         return BetweenVariance(parts["between"], parts["harmonic"], np.ones(len(parts["between"])))
     information = parts["information"]
     within = parts["harmonic" if cautious else "mean"]

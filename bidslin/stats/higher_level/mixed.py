@@ -8,12 +8,13 @@ import numpy as np
 
 from bidslin.errors import InputError, nearest
 from bidslin.stats.basis import Basis
-from bidslin.stats.blocks import Array
+from bidslin.stats.blocks import Array, Matrix
 from bidslin.stats.covariances import wald_statistic
 from bidslin.stats.estimate import Estimate, with_one_dof
 from bidslin.stats.higher_level.between import BetweenVariance, estimate_between
 from bidslin.stats.higher_level.inputs import Inputs
-from bidslin.stats.higher_level.moderation import Moderation, moderate
+from bidslin.stats.higher_level.moderation import Moderation, moderate, smoothed_dof
+from bidslin.stats.higher_level.standard_errors import ModelError, SandwichError, StandardError, WeightedFit
 from bidslin.stats.higher_level.wls import Patterns
 from bidslin.stats.space import Space
 
@@ -37,6 +38,8 @@ class Combination:
     dispersion: float | None = None
     # With repeated measures, the variance between a subject's visits beyond their own.
     visit_variance: Array | None = None
+    # If wild inputs were down-weighted: (inputs, features), 1 in full and 0 where an input is missing.
+    weights: Matrix | None = None
 
 
 class Combiner:
@@ -67,60 +70,70 @@ class Combiner:
         is_smoothed = self._between is not None and self._between.gain is not None
         return self._moderated and is_smoothed and not self._sandwich
 
-    def _dof(self, patterns: Patterns, input_dof: Array) -> Array:
-        """Each feature's degrees of freedom; with a smoothed variance, as in Worsley et al. (2002)."""
-        total = input_dof.sum(axis=0, dtype=float)
-        if self._method == "fixed" and not self._sandwich:
-            return total
-        if self._sandwich or self._between is None or self._between.gain is None:
-            return patterns.residual_dof
-        ratio_dof = patterns.residual_dof * self._between.gain
-        return ratio_dof * total / np.maximum(ratio_dof + total, 1e-100)
+    def _estimate_variances(self, space: Space | None, fwhm: float) -> None:
+        if self._method == "mixed":
+            self._between = estimate_between(
+                self._inputs,
+                self._basis.vectors,
+                space,
+                fwhm,
+                cautious=self._moderated,
+                threads=self._threads,
+            )
 
-    def _covariance(self, patterns: Patterns, inverse: Array, weights: Array, effects: Array) -> Array:
-        """The covariance (features, rank, rank) of the coefficients."""
-        if not self._sandwich and self._method != "ols":
-            return inverse
-        residuals = patterns.residuals(inverse, weights, effects)
-        if not self._sandwich:
-            spread = (weights * residuals**2).sum(axis=0) / np.maximum(patterns.residual_dof, 1)
-            return inverse * spread[:, None, None]
-        # HC3 (MacKinnon and White 1985): each residual gets the size it would have with its input left out.
-        leverage = patterns.leverages(inverse, weights)
-        scores = weights * residuals / np.maximum(1 - leverage, 1e-6)
-        return inverse @ patterns.gram(scores**2) @ inverse
+    def _totals(self, variances: Array, span: slice) -> Array:
+        """The whole variance of each input, from its own."""
+        return variances if self._between is None else self._between.totals(variances, span)
+
+    def _weighted_fit(self, effects: Array, variances: Array, present: Array, span: slice) -> WeightedFit:
+        weights = present.astype(float) if self._method == "ols" else 1 / self._totals(variances, span)
+        return WeightedFit(self._inputs.patterns(self._basis.vectors, span, present), weights, effects)
+
+    def _dof(self, patterns: Patterns, input_dof: Array) -> Array:
+        """Each feature's degrees of freedom, with one variance for all inputs."""
+        total = input_dof.sum(axis=0, dtype=float)
+        if self._method == "fixed":
+            return total
+        if self._between is None or self._between.gain is None:
+            return patterns.residual_dof
+        return smoothed_dof(patterns.residual_dof, self._between.gain, total)
+
+    def _model_error(self, fit: WeightedFit, input_dof: Array, span: slice) -> StandardError:
+        covariance = fit.inverse
+        if self._method == "ols":
+            spread = fit.squares.sum(axis=0) / np.maximum(fit.patterns.residual_dof, 1)
+            covariance = covariance * spread[:, None, None]
+        return ModelError(covariance, self._dof(fit.patterns, input_dof))
 
     def _contrasts(self, span: slice, tests: Mapping[str, tuple[Array, bool]]) -> dict[Any, Array]:
         """Fit one block. `tests` holds each contrast's rows, and whether it is an F test."""
         effects, variances, input_dof, present = self._inputs.block(span)
-        patterns = Patterns(self._basis.vectors, present)
-        totals = variances if self._between is None else self._between.totals(variances, span)
-        weights = present.astype(float) if self._method == "ols" else 1 / totals
-        inverse = patterns.inverse(weights)
-        coefficients = patterns.coefficients(inverse, weights, effects)
-        covariance = self._covariance(patterns, inverse, weights, effects)
+        fit = self._weighted_fit(effects, variances, present, span)
+        patterns, weights, inverse = fit.patterns, fit.weights, fit.inverse
+        error = SandwichError(fit) if self._sandwich else self._model_error(fit, input_dof, span)
         percents = {}
         for field, inputs in self._inputs.in_percent(span).items():
             percents[field] = patterns.coefficients(inverse, weights, inputs)
-        dof = self._dof(patterns, input_dof)
-        enough = (dof > 0) & ((2 * patterns.count >= len(effects)) | (self._method == "fixed"))
+        enough = (2 * patterns.count >= len(effects)) | (self._method == "fixed")
         results: dict[Any, Array] = {"count": patterns.count}
-        unexplained = (weights * (effects - self._basis.vectors @ coefficients.T) ** 2).sum(axis=0)
+        unexplained = fit.squares.sum(axis=0)
         if self._is_moderating:
-            results["residual_dof"] = patterns.residual_dof * enough
+            results["smoothed_dof"] = self._dof(patterns, input_dof)
+            results["residual_dof"] = patterns.residual_dof * enough * (results["smoothed_dof"] > 0)
             results["scale"] = unexplained / np.maximum(patterns.residual_dof, 1)
             results["inflation"] = (1 / variances).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-100)
-            results["smoothed_dof"] = dof
         for name, (rows, is_f) in tests.items():
-            values = coefficients @ rows.T
-            spread = rows @ covariance @ rows.T
+            values = fit.coefficients @ rows.T
+            spread = rows @ error.covariance @ rows.T
+            dof, to_f = error.reference(rows)
+            valid = enough & (dof > 0) & patterns.estimable(rows)
             # Inputs that agree to the last digit leave a variance of rounding error alone.
-            valid = enough & patterns.estimable(rows) & (spread[:, 0, 0] > 1e-24 * values[:, 0] ** 2)
+            valid &= spread[:, 0, 0] > 1e-24 * values[:, 0] ** 2
             maps = {"dof": dof}
             if is_f:
                 valid &= np.linalg.slogdet(spread)[0] > 0
                 spread[~valid] = np.eye(len(rows))
-                maps["f"] = (values * np.linalg.solve(spread, values[..., None])[..., 0]).mean(axis=1)
+                maps["f"] = to_f * (values * np.linalg.solve(spread, values[..., None])[..., 0]).mean(axis=1)
                 if self._method != "fixed":
                     # A share of the inputs' own sum of squares, whatever variance the test divides by.
                     explained = wald_statistic(values.T, np.moveaxis(rows @ inverse @ rows.T, 0, -1))
@@ -133,6 +146,29 @@ class Combiner:
                 results[name, stat] = np.where(valid, stat_map, 0)
         return results
 
+    def _finished(self, result: Combination, maps: dict[str, Array], space: Space | None) -> Combination:
+        """Add what is known of the variance between inputs, and moderate it."""
+        between = self._between
+        if between is None:
+            return result
+        result = replace(result, between_variance=between.values, smoothness=between.smoothness)
+        if space is None or not self._is_moderating:
+            return result
+        moderation = moderate(
+            maps["scale"],
+            maps["inflation"],
+            maps["residual_dof"],
+            maps["smoothed_dof"],
+            space=space,
+            resolution=max(between.smoothness, between.spacing),
+        )
+        return replace(
+            result,
+            estimates={name: _moderated(each, moderation) for name, each in result.estimates.items()},
+            prior_dof=moderation.prior_dof,
+            dispersion=moderation.dispersion,
+        )
+
     def fit(
         self, contrasts: Mapping[str, Array], space: Space | None = None, fwhm: float = 0.0
     ) -> Combination:
@@ -140,38 +176,20 @@ class Combiner:
 
         Mixed effects smooth the ratio of between to within variance by `fwhm`, given a space.
         """
-        vectors = self._basis.vectors
         tests = {}
         for name, weights in contrasts.items():
             tests[name] = (self._basis.express_test(weights), np.ndim(weights) == 2)
-        if self._method == "mixed":
-            self._between = estimate_between(
-                self._inputs, vectors, space, fwhm, cautious=self._moderated, threads=self._threads
-            )
+        self._estimate_variances(space, fwhm)
         maps = self._inputs.over_blocks(
             lambda span: self._contrasts(span, tests), self._basis.rank, self._threads
         )
-        between, moderation = self._between, None
-        if self._is_moderating:
-            assert between is not None and space is not None
-            moderation = moderate(
-                maps["scale"],
-                maps["inflation"],
-                maps["residual_dof"],
-                maps["smoothed_dof"],
-                space=space,
-                resolution=max(between.smoothness, between.spacing),
-            )
         estimates = {}
         for name, (rows, is_f) in tests.items():
-            estimate = Estimate.from_maps(maps, name, len(rows) if is_f else None)
-            estimates[name] = with_one_dof(_moderated(estimate, moderation) if moderation else estimate)
-        if between is None:
-            return Combination(estimates, maps["count"], self._method)
-        result = Combination(estimates, maps["count"], self._method, between.values, between.smoothness)
-        if moderation is None:
-            return result
-        return replace(result, prior_dof=moderation.prior_dof, dispersion=moderation.dispersion)
+            estimates[name] = Estimate.from_maps(maps, name, len(rows) if is_f else None)
+        result = self._finished(Combination(estimates, maps["count"], self._method), maps, space)
+        return replace(
+            result, estimates={name: with_one_dof(each) for name, each in result.estimates.items()}
+        )
 
 
 def _moderated(estimate: Estimate, moderation: Moderation) -> Estimate:
@@ -209,7 +227,7 @@ def combine_effects(
     method : {"mixed", "fixed", "ols"}
         Mixed effects here are plain REML, with no spatial smoothing.
     sandwich : bool
-        Use the HC3 sandwich covariance.
+        Use the HC3 sandwich covariance, with the degrees of freedom of Bell and McCaffrey (2002).
     threads : int
         The results do not depend on it.
 

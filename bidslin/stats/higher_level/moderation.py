@@ -34,6 +34,12 @@ class Moderation:
     dispersion: float
 
 
+def smoothed_dof(residual_dof: Array, gain: float, input_dof: Array) -> Array:
+    """What a smoothed variance is worth if the true ratio is the same all around (Worsley et al. 2002)."""
+    ratio_dof = residual_dof * gain
+    return ratio_dof * input_dof / np.maximum(ratio_dof + input_dof, 1e-100)
+
+
 def _dof_of_tail(excess: float, level: float, dof: float) -> float:
     """The d for which the log of F(dof, d) has its quantile at `level` this far above its median."""
 
@@ -57,15 +63,18 @@ def _dof_of_surroundings(ratios: Array, dof: Array, space: Space, resolution: fl
     A ratio over its surroundings' follows F(dof, that number). False positives come from its upper tail,
     where the variance changes abruptly or an input is an outlier, so the worst of a few quantiles counts.
     """
-    known = (dof > 0) & (ratios > 0)
+    known = (dof > 0.5) & (ratios > 0)
     if not known.any():
         return 0.0
     logs = np.zeros(len(dof))
     logs[known] = np.log(ratios[known]) - mean_log(dof[known])
     width = width_for_gain(_NEIGHBOURS_WANTED, resolution, space.dimension)
     summed, weight = space.smoother(width)(np.array([logs, known]))
-    common_dof = float(np.bincount(dof[known].astype(int)).argmax())
-    differences = (logs - summed / np.maximum(weight, 1e-12))[known & (dof == common_dof)]
+    # A group that shares a covariate with others has fractions of a degree of freedom.
+    whole = np.rint(dof).astype(int)
+    is_common = known & (whole == np.bincount(whole[known]).argmax())
+    common_dof = float(np.median(dof[is_common]))
+    differences = (logs - summed / np.maximum(weight, 1e-12))[is_common]
     levels = [level for level in _TAILS if (1 - level) * len(differences) >= _FEWEST_IN_A_TAIL]
     excesses = np.quantile(differences, levels) - np.median(differences)
     return min((_dof_of_tail(*tail, common_dof) for tail in zip(excesses, levels)), default=0.0)
@@ -75,7 +84,7 @@ def moderate(
     scale: Array,
     inflation: Array,
     residual_dof: Array,
-    smoothed_dof: Array,
+    trusting_dof: Array,
     *,
     space: Space,
     resolution: float,
@@ -83,13 +92,13 @@ def moderate(
     """Shrink each feature's residual variance towards the smoothed one (Smyth 2004). Arrays are (features,).
 
     `scale` is the weighted mean square of the residuals, near 1 where the smoothed variance is right, and
-    `inflation` is that variance over the fixed-effects one. `smoothed_dof` is what it would be worth if the
-    true ratio were the same all around. `resolution` is the distance between independent features.
+    `inflation` is that variance over the fixed-effects one. `trusting_dof` is its `smoothed_dof`, and
+    `resolution` is the distance between independent features.
     """
     by_surroundings = 0.0
     if resolution:
         by_surroundings = _dof_of_surroundings(scale * inflation, residual_dof, space, resolution)
-    by_sampling = np.maximum(smoothed_dof - residual_dof, 0)
+    by_sampling = np.maximum(trusting_dof - residual_dof, 0)
     # The prior has both errors, and their variances add.
     prior = by_sampling * by_surroundings / np.maximum(by_sampling + by_surroundings, 1e-100)
     dof = prior + residual_dof

@@ -33,8 +33,9 @@ class Nesting:
 class Whitener:
     """Removes the covariance diag(`variances`) + `shared` from each subject's visits.
 
-    `variances` is (subjects, visits, features), and infinite for a missing visit. `shared` (features,) is the
-    variance of the random intercept. The inverse has a closed form (Sherman and Morrison).
+    `variances` is (subjects, visits, features), and infinite for a missing visit. `shared` is the variance of
+    the random intercept, (features,) or (subjects, features). The inverse has a closed form (Sherman and
+    Morrison).
     """
 
     def __init__(self, variances: Array, shared: Array) -> None:

@@ -4,7 +4,7 @@ A model with a random intercept gives the weights. The errors come from a sandwi
 even where that model is wrong.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,7 @@ from bidslin.stats.higher_level.subject_sandwich import (
     leading_components,
     sandwich,
 )
+from bidslin.stats.higher_level.variance_groups import VarianceGroup, variance_groups
 from bidslin.stats.space import Space
 
 _LEAST_DOF = 0.5
@@ -49,15 +50,23 @@ class NestedModel:
     """The weights of `inputs`, whose rows run through the components of one input after the other.
 
     `method` is "mixed", or "ols" to leave the inputs' own variances aside, or "fixed" to use them alone.
+    Given `labels`, which must not change within a subject, each of their groups has its own two variances.
     """
 
-    def __init__(self, inputs: Inputs, subjects: Array, method: str, threads: int = 1) -> None:
+    def __init__(
+        self, inputs: Inputs, subjects: Array, method: str, threads: int = 1, labels: Array | None = None
+    ) -> None:
         self.inputs, self.method, self.threads = inputs, method, threads
         self.nesting = Nesting(subjects)
         self.n_inputs = len(subjects)
         self.n_components = inputs.effects.shape[0] // len(subjects)
         self.n_features = inputs.effects.shape[1]
-        self.visit_variance = self.subject_variance = np.zeros(self.n_features)
+        self._subjects = subjects
+        self._labels = np.zeros(len(subjects)) if labels is None else labels
+        group_of_input = np.unique(self._labels, return_inverse=True)[1]
+        self.group_of_subject = self.nesting.nest(group_of_input)[:, 0].astype(int)
+        # Each is (groups, features).
+        self.visit_variance = self.subject_variance = np.zeros((group_of_input.max() + 1, self.n_features))
 
     def width(self, rank: int) -> int:
         """How many features to take at once."""
@@ -79,31 +88,52 @@ class NestedModel:
             self.nesting.nest(scaled), self.nesting.nest(relative, np.inf), np.sqrt(typical), count
         )
 
+    def _variances_in_groups(
+        self, block: NestedBlock, design: Array, groups: Sequence[VarianceGroup], tolerance: float
+    ) -> Array:
+        """Both variances (2, groups, features) of some features."""
+        if len(groups) == 1:
+            return np.array(nested_variances(block.effects, block.variances, design, tolerance))[:, None]
+        present = np.isfinite(block.variances)
+        plain = NestedFit(design, Whitener(np.where(present, 1, np.inf), np.zeros(1)))
+        residuals = block.effects - plain.fitted(plain.coefficients(block.effects))
+        found = []
+        for number, group in enumerate(groups):
+            nesting = Nesting(self._subjects[group.rows])
+            chosen = (self.group_of_subject == number, slice(nesting.shape[1]))
+            effects, variances = group.correction * residuals[chosen], block.variances[chosen]
+            # Where the whole group is missing, any variance will do.
+            variances[:, :, ~present[chosen].any(axis=(0, 1))] = 1
+            found.append(nested_variances(effects, variances, nesting.nest(group.vectors), tolerance))
+        return np.swapaxes(found, 0, 1)
+
     def estimate_variances(self, vectors: Array, space: Space | None, fwhm: float) -> None:
         """Estimate both variances under the orthonormal design `vectors`, and smooth them by `fwhm`."""
         if self.method == "fixed":
             return
-        design = self.nesting.nest(vectors)
+        design, groups = self.nesting.nest(vectors), variance_groups(self._labels, vectors)
         is_smoothed = space is not None and fwhm > 0
         # Smoothing changes them by more than the last steps would.
         tolerance = 0.2 if is_smoothed else 1e-6
 
         def estimate(span: slice) -> dict[str, Array]:
             block = self.block(span)
-            visit, subject = nested_variances(block.effects, block.variances, design, tolerance)
-            return {"both": np.array([visit, subject]), "count": block.count}
+            return {"both": self._variances_in_groups(block, design, groups, tolerance), "count": block.count}
 
         maps = map_blocks(estimate, self.n_features, self.width(vectors.shape[1]), self.threads)
         both = maps["both"]
         if space is not None and is_smoothed:
             information = np.maximum(maps["count"] - vectors.shape[1], 0)
-            *summed, weight = space.smoother(fwhm)(np.vstack([both * information, information]))
-            both = np.maximum(summed, 0) / np.maximum(weight, 1e-12)
+            *summed, weight = space.smoother(fwhm)(np.vstack([*(both * information), information]))
+            both = np.maximum(summed, 0).reshape(both.shape) / np.maximum(weight, 1e-12)
         self.visit_variance, self.subject_variance = both
 
     def whitener(self, block: NestedBlock, span: slice) -> Whitener:
         """What makes the inputs independent and of unit variance, if the model is right."""
-        return Whitener(block.variances + self.visit_variance[span], self.subject_variance[span])
+        visit, subject = (
+            variance[self.group_of_subject, span] for variance in (self.visit_variance, self.subject_variance)
+        )
+        return Whitener(block.variances + visit[:, None], subject)
 
     def n_tested(self, vectors: Array, rows: Array) -> int:
         """How many principal components are tested: all, or as many as leave half the degrees of freedom."""
@@ -138,8 +168,16 @@ def _in_input_units(values: Array, directions: Directions, scale: Array) -> Arra
 class RepeatedCombiner:
     """Fits one design to inputs that belong to `subjects`, and that may each have several components."""
 
-    def __init__(self, inputs: Inputs, design: Array, subjects: Array, method: str, threads: int = 1) -> None:
-        self._model = NestedModel(inputs, subjects, method, threads)
+    def __init__(
+        self,
+        inputs: Inputs,
+        design: Array,
+        subjects: Array,
+        method: str,
+        threads: int = 1,
+        labels: Array | None = None,
+    ) -> None:
+        self._model = NestedModel(inputs, subjects, method, threads, labels)
         self._basis = Basis(design)
         self._design = self._model.nesting.nest(self._basis.vectors)
 
@@ -220,7 +258,10 @@ class RepeatedCombiner:
             estimates[name] = with_one_dof(Estimate.from_maps(maps, name, numerator_dof))
         if model.method == "fixed":
             return Combination(estimates, maps["count"], model.method)
-        visit, subject = model.visit_variance * maps["unit"], model.subject_variance * maps["unit"]
+        visit, subject = (
+            np.average(variance, 0, np.bincount(model.group_of_subject)) * maps["unit"]
+            for variance in (model.visit_variance, model.subject_variance)
+        )
         if model.nesting.shape[1] == 1:
             return Combination(estimates, maps["count"], model.method, visit)
         return Combination(estimates, maps["count"], model.method, subject, visit_variance=visit)

@@ -1,5 +1,6 @@
 """Combining runs, sessions or subjects."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from bidslin.steps.first_level.loading import notes_for
 from bidslin.steps.frames import check_inputs
 from bidslin.steps.higher_level.estimators import fit_inputs
 from bidslin.steps.higher_level.inputs import InputMaps, covered, distinction, locate
+from bidslin.steps.higher_level.weights import mean_weights, write_weights
 from bidslin.steps.peaks import highest_peaks, inputs_table, response_table, strength
 from bidslin.tasks.higher_level import PLAIN_MEAN, GroupFit
 
@@ -79,7 +81,8 @@ def _describe_group(task: GroupFit, inputs: Inputs, whole: Output, notes: Notes)
     whole.tables["inputs"] = {"input": _names(task), "residual_size": sizes, "stands_out": flagged}
     if flagged.any():
         verb = "stands" if flagged.sum() == 1 else "stand"
-        notes.warn(f"{listing(np.array(_names(task))[flagged])} {verb} out from the rest; none was removed")
+        what = "--robust has down-weighted what is wild" if task.robust else "none was removed"
+        notes.warn(f"{listing(np.array(_names(task))[flagged])} {verb} out from the rest; {what}")
 
 
 def _note_components(
@@ -104,6 +107,13 @@ def _estimator(task: GroupFit, combination: Combination) -> dict[str, Any]:
         facts["CorrelatedEffects"] = True
     elif task.sandwich and task.method != PLAIN_MEAN and task.design.basis.dof > 0:
         facts["Covariance"] = "sandwich (HC3)"
+        facts["DegreesOfFreedomMethod"] = "Bell-McCaffrey"
+    if task.variance_groups:
+        facts["VarianceGroups"] = dict(sorted(Counter(task.variance_groups).items()))
+    elif task.subject is None and len(task.design.columns) > 1 and combination.method != "fixed":
+        facts["VarianceGroups"] = {"all": len(task.inputs)}
+    if task.robust:
+        facts["Robust"] = True
     if task.units:
         facts |= {"Covariance": "sandwich (CR2)", "VarianceSmoothingFWHM": task.variance_smoothing}
         if task.repeated_in:
@@ -122,8 +132,8 @@ def _estimator(task: GroupFit, combination: Combination) -> dict[str, Any]:
 
 def _combine(
     task: GroupFit, maps: Sequence[InputMaps], budget: Budget, whole: Output, notes: Notes
-) -> tuple[Geometry, list[Output], dict[str, Any]]:
-    """Fit the inputs. Gives where, each contrast's output, and the sidecars' `Estimator`."""
+) -> tuple[Geometry, list[Output], Combination]:
+    """Fit the inputs. Gives where, each contrast's output, and the fit."""
     geometry = covered(task, maps, budget.threads)
     inputs, combination = fit_inputs(task, maps, geometry, budget)
     if empty := [name for name, estimate in combination.estimates.items() if not np.any(estimate.dof)]:
@@ -153,7 +163,7 @@ def _combine(
     if task.subject is None and len(maps) > 1 and not task.inputs[0].joint:
         _describe_group(task, inputs, whole, notes)
     _add_peak_tables(task, outputs, inputs, combination, geometry)
-    return geometry, outputs, _estimator(task, combination)
+    return geometry, outputs, combination
 
 
 def comparison_facts(task: GroupFit) -> dict[str, Any]:
@@ -197,6 +207,7 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
     design = {name: column.values for name, column in task.design.columns.items()}
     whole = Output(tables={"design": design}, sheet="quality")
     estimator: dict[str, Any] = {"Method": "fixed"}
+    written: dict[str, int] = {}
     if _passes_through(task, maps):
         geometry = task.geometry
         outputs = [contrast_output(task, contrast, None) for contrast in task.contrasts]
@@ -204,7 +215,12 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
             output.copies = dict(maps[0].paths)
             output.metadata["DegreesOfFreedom"] = maps[0].dof
     else:
-        geometry, outputs, estimator = _combine(task, maps, budget, whole, notes)
+        geometry, outputs, combination = _combine(task, maps, budget, whole, notes)
+        estimator = _estimator(task, combination)
+        if (weights := combination.weights) is not None:
+            table = whole.tables.get("inputs", {"input": _names(task)})
+            whole.tables["inputs"] = {**table, "weight": mean_weights(task, weights)}
+            written = write_weights(task, weights, geometry, out_dir)
     has_trains = any("pscTrain" in input_maps.paths for input_maps in maps)
     of_percent = inherit_percent([input_maps.sidecar for input_maps in maps], has_trains)
     below = {str(input_maps.sidecar.get("RunContrast", "")) for input_maps in maps}
@@ -229,4 +245,6 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
     }
     if not task.has_variances:
         facts["InputVariances"] = False
-    return Result(task, geometry, [whole, *outputs], facts, _sources(task, maps, out_dir), notes.all())
+    return Result(
+        task, geometry, [whole, *outputs], facts, _sources(task, maps, out_dir), notes.all(), written
+    )

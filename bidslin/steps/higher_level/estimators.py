@@ -1,7 +1,8 @@
 """Reading a higher level's inputs, and fitting them by the estimator that their dependence calls for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array, in_threads
 from bidslin.stats.covariances import pack, packed_indices, unpack
 from bidslin.stats.higher_level.correlated import CorrelatedCombiner, CorrelatedSet
-from bidslin.stats.higher_level.inputs import Inputs
+from bidslin.stats.higher_level.inputs import Inputs, width_for
 from bidslin.stats.higher_level.mixed import Combination, Combiner
 from bidslin.stats.higher_level.repeated import RepeatedCombiner
+from bidslin.stats.higher_level.robust import downweight
+from bidslin.stats.higher_level.unequal import UnequalCombiner
 from bidslin.steps.higher_level.inputs import InputMaps, read_inputs
 from bidslin.tasks.higher_level import PLAIN_MEAN, GroupFit
 
@@ -48,6 +51,41 @@ def _set_of_contrasts(
     return CorrelatedSet(rows, _kept(covariance, budget), bool(is_regular and rows_differ))
 
 
+def _combiner(task: GroupFit, inputs: Inputs, threads: int) -> Combiner | RepeatedCombiner:
+    design, labels = task.design.matrix, np.array(task.variance_groups) if task.variance_groups else None
+    if task.units:
+        return RepeatedCombiner(inputs, design, np.array(task.units), task.method, threads, labels)
+    options: dict[str, Any] = {"sandwich": task.sandwich, "moderated": task.moderated, "threads": threads}
+    if labels is None:
+        return Combiner(inputs, design, task.method, **options)
+    return UnequalCombiner(inputs, design, task.method, labels, **options)
+
+
+def _fit_robustly(
+    task: GroupFit, inputs: Inputs, contrasts: Mapping[str, Array], geometry: Geometry, budget: Budget
+) -> Combination:
+    """Raise the variances of wild inputs, and weight by the result."""
+    n_rows, size = inputs.effects.shape[0], task.n_components
+    groups = task.variance_groups or [""] * len(task.inputs)
+    raised, weights = downweight(
+        inputs,
+        np.kron(task.design.matrix, np.eye(size)),
+        # The effects of a joint test differ in size, so each is compared with its like.
+        np.array([f"{component} {group}" for group in groups for component in range(size)]),
+        geometry.space,
+        uses_variances=task.method == "mixed",
+        new_matrix=lambda: new_store(
+            n_rows, geometry.n_features, budget.memory_bytes / 2, budget.folder, width_for(n_rows)
+        ),
+        threads=budget.threads,
+    )
+    combiner = _combiner(replace(task, method="mixed"), raised, budget.threads)
+    combination = combiner.fit(contrasts, geometry.space, task.variance_smoothing)
+    if task.method == "ols" and not task.units:
+        combination = replace(combination, between_variance=None)
+    return replace(combination, method=task.method, weights=weights)
+
+
 def fit_inputs(
     task: GroupFit, maps: Sequence[InputMaps], geometry: Geometry, budget: Budget
 ) -> tuple[Inputs, Combination]:
@@ -63,17 +101,16 @@ def fit_inputs(
         return inputs, Combination(estimates, fitted.count, PLAIN_MEAN)
     is_joint = task.inputs[0].joint is not None
     has_covariances = bool(task.correlated) or (is_joint and not task.units)
-    share = 2 / (size + 5) if has_covariances else 1.0
+    share = 2 / (size + 5) if has_covariances else 0.6 if task.robust else 1.0
     for_inputs = replace(budget, memory_bytes=share * budget.memory_bytes)
     inputs = read_inputs(maps, geometry, for_inputs, with_percent=task.has_percent, n_components=size)
-    if task.units:
-        repeated = RepeatedCombiner(inputs, design, np.array(task.units), task.method, threads)
-        return inputs, repeated.fit(contrasts, geometry.space, task.variance_smoothing)
+    if task.robust:
+        for_weights = replace(budget, memory_bytes=(1 - share) * budget.memory_bytes)
+        return inputs, _fit_robustly(task, inputs, contrasts, geometry, for_weights)
     if not has_covariances:
-        combiner = Combiner(
-            inputs, design, task.method, sandwich=task.sandwich, moderated=task.moderated, threads=threads
+        return inputs, _combiner(task, inputs, threads).fit(
+            contrasts, geometry.space, task.variance_smoothing
         )
-        return inputs, combiner.fit(contrasts, geometry.space, task.variance_smoothing)
     for_each = replace(budget, memory_bytes=(1 - share) * budget.memory_bytes / len(task.correlated or maps))
     if not is_joint:
         sets = [_set_of_contrasts(task, maps, members, geometry, for_each) for members in task.correlated]
