@@ -242,7 +242,7 @@ def test_session_level(data):
         (["--group-effects", "ols"], "dataset", "ols", 7),
         (["--group-effects", "fixed"], "dataset", "fixed", None),
         (["--variance-smoothing", 0], "dataset", "mixed", 7),
-        (["--sandwich"], "dataset", "mixed", 7),
+        (["--sandwich", "--group-effects", "ols"], "dataset", "ols", 7),
         (["--run-effects", "mixed", "--variance-smoothing", 0], "subject", "mixed", 1),
     ],
 )

@@ -68,11 +68,11 @@ def _spreads(records: Sequence[Record], estimator: dict[str, Any]) -> Iterator[s
     groupings = [record["Facts"]["Estimator"].get("VarianceGroups", {}) for record in records]
     for groups in dict.fromkeys(tuple(groups) for groups in groupings if groups):
         if len(groups) == 1:
-            yield "All groups were taken to share one variance between subjects."
+            yield "The variance between subjects was taken to be the same for all."
             continue
         sentence = f"Each of {len(groups)} groups ({'; '.join(groups)}) had its own variance between subjects"
         if estimator["Covariance"] == "model":
-            sentence += ", and degrees of freedom were approximated by the rules of Welch and Johansen (Johansen 1980)"
+            sentence += ", and degrees of freedom followed Welch's approximation (Johansen 1980)"
         yield f"{sentence}."
     if estimator.get("Robust"):
         yield (

@@ -11,6 +11,10 @@ REFERENCES = {
         "A component based noise correction method (CompCor) for BOLD and perfusion based fMRI. "
         "NeuroImage 37:90-101."
     ),
+    "Bell and McCaffrey 2002": (
+        "Bias reduction in standard errors for linear regression with multi-stage samples. "
+        "Surv Methodol 28:169-181."
+    ),
     "Freedman and Lane 1983": (
         "A nonstochastic interpretation of reported significance levels. J Bus Econ Stat 1:292-298."
     ),
@@ -20,6 +24,10 @@ REFERENCES = {
         "Python. Front Neuroinform 5:13."
     ),
     "Holm 1979": "A simple sequentially rejective multiple test procedure. Scand J Stat 6:65-70.",
+    "Johansen 1980": (
+        "The Welch-James approximation to the distribution of the residual sum of squares in a weighted "
+        "linear regression. Biometrika 67:85-92."
+    ),
     "Läuter 1996": (
         "Exact t and F tests for analyzing studies with multiple endpoints. Biometrics 52:964-970."
     ),
@@ -40,6 +48,7 @@ REFERENCES = {
 # A work that is not listed here has the authors that its citation names.
 _AUTHORS = {
     "Behzadi et al. 2007": "Behzadi, Y.; Restom, K.; Liau, J.; Liu, T. T.",
+    "Bell and McCaffrey 2002": "Bell, R. M.; McCaffrey, D. F.",
     "Benjamini and Hochberg 1995": "Benjamini, Y.; Hochberg, Y.",
     "Freedman and Lane 1983": "Freedman, D.; Lane, D.",
     "Glover 1999": "Glover, G. H.",
@@ -47,6 +56,7 @@ _AUTHORS = {
         "Gorgolewski, K.; Burns, C. D.; Madison, C.; Clark, D.; Halchenko, Y. O.; Waskom, M. L.; Ghosh, S. S."
     ),
     "Holm 1979": "Holm, S.",
+    "Johansen 1980": "Johansen, S.",
     "Läuter 1996": "Läuter, J.",
     "Li et al. 2011": "Li, X.; Coyle, D.; Maguire, L.; McGinnity, T. M.; Hess, R. F.",
     "Mumford et al. 2012": "Mumford, J. A.; Turner, B. O.; Ashby, F. G.; Poldrack, R. A.",

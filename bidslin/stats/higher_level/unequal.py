@@ -26,8 +26,11 @@ def _usual_factors(found: dict[str, Array]) -> Array:
     is_known = (found["dof"] > 0.5) & (variances > 0)
     # Logarithms keep a noisy group from shrinking its own ratio through the pooled variance.
     logs = np.log(np.where(is_known, variances, 1) / np.where(is_known, pooled, 1))
-    logs -= mean_log(np.where(is_known, found["dof"], 1)) * is_known
-    usual = np.exp(logs.sum(axis=1) / np.maximum(is_known.sum(axis=1), 1))
+    dof = np.where(is_known, found["dof"], 1)
+    count = np.maximum(is_known.sum(axis=1), 1)
+    # A mean of logarithms falls short of the logarithm of the mean by a known amount.
+    unbiased = ((logs - mean_log(dof)) * is_known).sum(axis=1) / count
+    usual = np.exp(unbiased + mean_log(np.maximum((dof * is_known).sum(axis=1), 0.5)))
     return usual[:, None] * found["weight"]
 
 

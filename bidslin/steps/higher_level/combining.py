@@ -27,7 +27,7 @@ from bidslin.steps.first_level.loading import notes_for
 from bidslin.steps.frames import check_inputs
 from bidslin.steps.higher_level.estimators import fit_inputs
 from bidslin.steps.higher_level.inputs import InputMaps, covered, distinction, locate
-from bidslin.steps.higher_level.weights import mean_weights, write_weights
+from bidslin.steps.higher_level.weights import summarise_weights
 from bidslin.steps.peaks import highest_peaks, inputs_table, response_table, strength
 from bidslin.tasks.higher_level import PLAIN_MEAN, GroupFit
 
@@ -132,8 +132,8 @@ def _estimator(task: GroupFit, combination: Combination) -> dict[str, Any]:
 
 def _combine(
     task: GroupFit, maps: Sequence[InputMaps], budget: Budget, whole: Output, notes: Notes
-) -> tuple[Geometry, list[Output], Combination]:
-    """Fit the inputs. Gives where, each contrast's output, and the fit."""
+) -> tuple[Geometry, list[Output], dict[str, Any]]:
+    """Fit the inputs. Gives where, each contrast's output, and the sidecars' `Estimator`."""
     geometry = covered(task, maps, budget.threads)
     inputs, combination = fit_inputs(task, maps, geometry, budget)
     if empty := [name for name, estimate in combination.estimates.items() if not np.any(estimate.dof)]:
@@ -162,8 +162,11 @@ def _combine(
         whole.maps["visitVariance"] = combination.visit_variance.astype(np.float32)
     if task.subject is None and len(maps) > 1 and not task.inputs[0].joint:
         _describe_group(task, inputs, whole, notes)
+    if combination.weights is not None:
+        means, whole.maps["weights"] = summarise_weights(combination.weights, task.n_components)
+        whole.tables["inputs"] = {"input": _names(task), **whole.tables.get("inputs", {}), "weight": means}
     _add_peak_tables(task, outputs, inputs, combination, geometry)
-    return geometry, outputs, combination
+    return geometry, outputs, _estimator(task, combination)
 
 
 def comparison_facts(task: GroupFit) -> dict[str, Any]:
@@ -207,7 +210,6 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
     design = {name: column.values for name, column in task.design.columns.items()}
     whole = Output(tables={"design": design}, sheet="quality")
     estimator: dict[str, Any] = {"Method": "fixed"}
-    written: dict[str, int] = {}
     if _passes_through(task, maps):
         geometry = task.geometry
         outputs = [contrast_output(task, contrast, None) for contrast in task.contrasts]
@@ -215,12 +217,7 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
             output.copies = dict(maps[0].paths)
             output.metadata["DegreesOfFreedom"] = maps[0].dof
     else:
-        geometry, outputs, combination = _combine(task, maps, budget, whole, notes)
-        estimator = _estimator(task, combination)
-        if (weights := combination.weights) is not None:
-            table = whole.tables.get("inputs", {"input": _names(task)})
-            whole.tables["inputs"] = {**table, "weight": mean_weights(task, weights)}
-            written = write_weights(task, weights, geometry, out_dir)
+        geometry, outputs, estimator = _combine(task, maps, budget, whole, notes)
     has_trains = any("pscTrain" in input_maps.paths for input_maps in maps)
     of_percent = inherit_percent([input_maps.sidecar for input_maps in maps], has_trains)
     below = {str(input_maps.sidecar.get("RunContrast", "")) for input_maps in maps}

@@ -119,8 +119,12 @@ def test_contrasts_equal_statsmodels(method, sandwich):
         assert t.effect[feature] / np.sqrt(t.variance[feature]) == pytest.approx(
             float(fit.t_test(weights["t"]).tvalue.item())
         )
-        assert found.estimates["F"].f[feature] == pytest.approx(float(fit.f_test(weights["F"]).fvalue))
-        assert t.dof[feature] == (50 * rows.sum() if method == "fixed" else rows.sum() - 3)
+        f = found.estimates["F"]
+        # A sandwich's Wald statistic is Hotelling's T squared.
+        to_f = f.dof[feature] / (f.dof[feature] + 1) if sandwich else 1
+        assert f.f[feature] == pytest.approx(to_f * float(fit.f_test(weights["F"]).fvalue))
+        dof = 50 * rows.sum() if method == "fixed" else rows.sum() - 3
+        assert t.dof[feature] < dof if sandwich else t.dof[feature] == dof
         assert found.count[feature] == rows.sum()
 
 
