@@ -242,6 +242,4 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
     }
     if not task.has_variances:
         facts["InputVariances"] = False
-    return Result(
-        task, geometry, [whole, *outputs], facts, _sources(task, maps, out_dir), notes.all(), written
-    )
+    return Result(task, geometry, [whole, *outputs], facts, _sources(task, maps, out_dir), notes.all())
