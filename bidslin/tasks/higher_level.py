@@ -101,7 +101,7 @@ class GroupFit(Fit):
     @property
     def working_bytes(self) -> float:
         per_feature = 400.0 + 80 * len(self.contrasts) + 8 * joint_maps(self.contrasts)
-        per_feature += 100 * len(set(self.variance_groups))
+        per_feature += 160 * len(set(self.variance_groups)) + 1200 * self.robust
         per_input = 64_000  # its description, and its row in the blocks of several threads
         return 48.0 * self.geometry.size + self.n_features * per_feature + len(self.inputs) * per_input
 

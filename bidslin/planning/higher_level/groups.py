@@ -172,7 +172,10 @@ class GroupPlanner:
             contrasts, dependence = untested(contrasts, notes), Dependence()
         elif design and contrasts:
             dependence = find_dependence(context, inputs, design, notes)
-            contrasts = well_supported(contrasts, design, dependence, notes)
+            summed_over = dependence
+            if options.Sandwich and design.basis.dof and not (dependence.units or dependence.correlated):
+                summed_over = Dependence(tuple(name_without_geometry(effect.entities) for effect in inputs))
+            contrasts = well_supported(contrasts, design, summed_over, notes)
         if design is None or not contrasts:
             notes.skip(f"node '{self.node.Name}' has no contrast that it can make here", "inestimable")
             return None

@@ -20,7 +20,7 @@ NEIGHBOURHOOD_FWHM = 10.0
 _MEDIAN_SQUARE = 0.4549  # of a standard normal value
 _REFITS = 3
 _FEATURES_PER_INDEPENDENT = 10
-_ROWS_AT_ONCE = 16
+_ROWS_AT_ONCE = 8
 # Least squares is mixed effects in which the inputs' own variances are this small a share of the whole.
 _NEGLIGIBLE = 1e-4
 

@@ -163,3 +163,8 @@ def test_visits_share_their_subjects_group(data):
     assert groups_of(done) == {"group control": 22, "group patient": 10}
     assert abs(done.map("aD", "effect", "dataset").mean()) < 0.2
     assert "changes within a subject" in maps.refusal(formula, "--variance-groups", "drug")
+
+
+def test_a_sandwich_skips_what_rests_on_one_subject(maps):
+    done = maps.fit("0 + site", "--sandwich", alone="d - a", fair="b - a")
+    assert done.contrasts("dataset") == {"aFair"} and "sub-16" in done.notes
