@@ -44,6 +44,7 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "scale": lambda x: (x - np.nanmean(x)) / np.nanstd(x, ddof=1),
     "standardize": lambda x: (x - np.nanmean(x)) / np.nanstd(x),
 }
+FUNCTION_NAMES = tuple(_FUNCTIONS)
 _ALLOWED_NODES = (ast.BoolOp, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Load)
 _ALLOWED_OPERATORS = (ast.boolop, ast.unaryop, *_ARITHMETIC, *_ORDERINGS, *_EQUALITIES)
 
