@@ -46,6 +46,7 @@ nav:
       - inputs.md
       - models.md
       - groups.md
+      - voxelwise.md
       - outputs.md
       - running-again.md
       - containers.md

@@ -14,6 +14,7 @@ from bidslin.design.event_sizes import EventSize
 from bidslin.design.events import Events
 from bidslin.design.joint import Curves, Joint
 from bidslin.design.variables import Variable, Variables
+from bidslin.design.voxelwise import Voxelwise
 from bidslin.errors import InputError
 from bidslin.model.names import is_glob
 from bidslin.model.schema import INTERCEPT, Node
@@ -44,7 +45,7 @@ class Design:
 
     `bases` gives each convolved variable's columns and their shares, `curves` the response that these
     describe, `coding` what a formula's columns mean, and `empty` the columns that were left out for being
-    zero throughout.
+    zero throughout. The columns in `voxelwise` differ from voxel to voxel, and hold only a stand-in here.
     """
 
     columns: Mapping[str, Column]
@@ -54,6 +55,7 @@ class Design:
     event_sizes: Mapping[str, EventSize] = field(default_factory=dict, compare=False)
     events: Mapping[str, Events] = field(default_factory=dict, compare=False)
     coding: Coding = field(default_factory=Coding, compare=False)
+    voxelwise: Voxelwise | None = None
 
     def __post_init__(self) -> None:
         limits.check(
@@ -93,6 +95,19 @@ class Design:
     def plus(self, columns: Mapping[str, Column]) -> "Design":
         """A copy with these columns added."""
         return replace(self, columns={**self.columns, **columns})
+
+    def holding(self, matrix: Array) -> "Design":
+        """A copy with the values of `matrix` (observations, columns), such as those at one voxel."""
+        columns = {name: replace(self.columns[name], values=row) for name, row in zip(self.columns, matrix.T)}
+        return replace(self, columns=columns, voxelwise=None)
+
+    def table(self) -> dict[str, Array]:
+        """The columns for a file that may be fitted again. A voxel-wise one has no values that would do."""
+        unknown = self.voxelwise.columns if self.voxelwise else ()
+        return {
+            name: column.values * np.nan if name in unknown else column.values
+            for name, column in self.columns.items()
+        }
 
     def vector(self, weights: Mapping[str, float]) -> Array:
         """Weights by name as a vector in the columns' order."""
@@ -227,5 +242,6 @@ def replace_variables(
             raise InputError(
                 f"{place}: '{name}' can be replaced by another variable's name, "
                 f"or by a list of {n_rows} numbers. "
-                "Regressors that differ from voxel to voxel are not supported."
+                "Regressors that differ from voxel to voxel are not supported here; above the run level, "
+                "name a table's column of images in X or the Formula."
             )

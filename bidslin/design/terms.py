@@ -81,6 +81,17 @@ class TermReader:
             rows = {name: {name: 1.0} for name in matches}
         return Term(dict.fromkeys(matches, 1 / len(matches)), rows, matches=matches)
 
+    def _check_marginal(self, name: str, rows: Sequence[Row], slopes: Sequence[str] = ()) -> None:
+        """Refuse weights that hold a voxel-wise covariate at its mean, which is another at every voxel."""
+        columns = self._design.voxelwise.columns if self._design.voxelwise else {}
+        for column in {column for row in rows for column in row} & columns.keys():
+            for covariate, is_centred in columns[column].covariates:
+                if not is_centred and covariate not in slopes:
+                    raise InputError(
+                        f"'{name}' is taken at the mean of '{covariate}', which differs from voxel to voxel. "
+                        f"Write center({covariate}) in the formula."
+                    )
+
     def _mean(self, name: str, inside: list[str]) -> Term | None:
         if len(inside) == 1 and is_glob(inside[0]) and not self._coding.level(inside[0]):
             matched = self._glob(inside[0])
@@ -100,7 +111,9 @@ class TermReader:
             factor, level = found
             if cell.setdefault(factor, level) != level:
                 raise InputError(f"'{name}' names two levels of {factor}. Write (mean(a) + mean(b)) / 2.")
-        return Term(self._coding.mean_of(cell), cell=cell)
+        weights = self._coding.mean_of(cell)
+        self._check_marginal(name, [weights])
+        return Term(weights, cell=cell)
 
     def _effect(self, name: str, inside: list[str]) -> Term | None:
         factors = [factor for factor in map(self._coding.factor, inside) if factor]
@@ -110,6 +123,7 @@ class TermReader:
             if factor in self._coding.levels and len(self._coding.levels[factor]) < 2:
                 raise InputError(f"'{name}' compares the levels of {factor}, which has only one. Remove it.")
         rows = self._coding.effect_of(factors)
+        self._check_marginal(name, rows, factors)
         return Term(rows[0] if len(rows) == 1 else {}, dict(enumerate(rows)), effect=factors)
 
     def read(self, name: str) -> Term | None:

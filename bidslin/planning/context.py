@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from bidslin.dataset.anatomy import image_matching
 from bidslin.dataset.entities import KNOWN, Entities, comparable, label, short
 from bidslin.dataset.root import Root
 from bidslin.dataset.study import Study, is_excluded
+from bidslin.dataset.tables.cells import Entry
 from bidslin.dataset.tables.covariates import KINDS
 from bidslin.derivatives.records import Record, load_record
 from bidslin.derivatives.reruns.freshness import is_current
@@ -24,6 +26,7 @@ from bidslin.model.names import BASIS_COLUMN, level_name
 from bidslin.model.schema import Node
 from bidslin.notes import Notes
 from bidslin.planning.covariates import NodeCovariates
+from bidslin.planning.higher_level.covariate_maps import CovariateMaps
 from bidslin.stats.blocks import Array
 from bidslin.tasks.task import Task
 
@@ -141,6 +144,15 @@ class NodeContext:
         Once `groups` has seen all of the node's inputs, they decide its type, whichever rows are asked for.
         """
         return (self._covariates or self._covariates_of(rows)).values(name, rows)
+
+    def image_cells(self, name: str, rows: Sequence[Entities]) -> list[Entry | None] | None:
+        """Each row's cell of a covariate whose column lists images; None for any other name."""
+        return (self._covariates or self._covariates_of(rows)).images(name, rows)
+
+    @cached_property
+    def covariate_maps(self) -> CovariateMaps:
+        """The images that the node's covariates have named."""
+        return CovariateMaps(self.study.bids_dir)
 
     def _unread_tables(self) -> str:
         """For the message about an unknown name: the tables that might have had it."""

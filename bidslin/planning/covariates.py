@@ -12,6 +12,7 @@ import numpy as np
 from bidslin.dataset.entities import Entities, label
 from bidslin.dataset.tables.cells import Entry, Reading, reading_of
 from bidslin.dataset.tables.covariates import Covariates
+from bidslin.dataset.tables.image_cells import are_images
 from bidslin.errors import InputError, listing
 from bidslin.model.formula import Factor, parse_formula
 from bidslin.model.names import level_name
@@ -67,12 +68,42 @@ class _Source:
     only: Path | None
     reading: Reading
     is_factor: bool = False
+    is_images: bool = False
+
+
+@dataclass(frozen=True)
+class _Found:
+    """A column of one kind of table, or of `only` one table, with its cell for each of a node's inputs."""
+
+    kind: str
+    column: str
+    only: Path | None
+    entries: Sequence[Entry | None]
+
+    @property
+    def used(self) -> list[Entry]:
+        return [entry for entry in self.entries if entry]
+
+    @property
+    def is_by_visit(self) -> bool:
+        """Whether its rows describe sessions or scans, rather than whole subjects."""
+        has_sessions = any("session_id" in entry.table.columns for entry in self.used)
+        return has_sessions or self.kind in ("scans", "sessions")
+
+    def adds_to(self, other: "_Found") -> bool:
+        """Whether it gives some input a value that the `other` does not."""
+        pairs = zip(self.entries, other.entries)
+        return any(own and not (theirs and own.value == theirs.value) for own, theirs in pairs)
+
+
+def _table_name(kind: str, only: Path | None) -> str:
+    return f"phenotype/{only.name}" if only else f"{kind}.tsv"
 
 
 class NodeCovariates:
     """The covariates of a node whose inputs are `rows`. No other row has a say in a column's type.
 
-    Tables are searched in the order of `kinds`.
+    Tables are searched in the order of `kinds`, but a visit's own value comes before its subject's.
     `other_sessions` gives the sessions of the subjects that were not chosen.
     """
 
@@ -95,7 +126,8 @@ class NodeCovariates:
             return False
         return label(name) in {row.get("contrast") for row in self._rows}
 
-    def _find(self, name: str) -> _Source | None:
+    def _first(self, name: str) -> _Found | None:
+        """The column in the first kind of table that has it."""
         for kind in self._kinds:
             only, column = None, name
             if kind == "phenotype":
@@ -104,13 +136,69 @@ class NodeCovariates:
                     continue
                 only, column = found
             entries = self._tables.entries(kind, column, self._rows, only)
-            if entries is None:
-                continue
-            used = [entry for entry in entries if entry]
-            source = _Source(kind, column, only, reading_of(used))
-            self._warn_of_doubts(source, used)
-            return replace(source, is_factor=self._decide_factor(name, source))
+            if entries is not None:
+                return _Found(kind, column, only, entries)
         return None
+
+    def _qualified(self, name: str) -> _Found | None:
+        """The column that a name such as `participants.age` or `sessions.age` chooses."""
+        kind, _, column = name.partition(".")
+        if not column or kind not in ("participants", "sessions", "scans"):
+            return None
+        entries = self._tables.entries(kind, column, self._rows)
+        return None if entries is None else _Found(kind, column, None, entries)
+
+    def _finer_tables(self, name: str, first: _Found) -> list[tuple[str, Path | None]]:
+        """The tables whose rows divide a subject further than those of the `first` do."""
+        if first.is_by_visit:
+            return [] if first.kind == "scans" else [("scans", None)]
+        phenotypes = [] if self._means_contrast(name) else self._tables.visit_phenotypes(name)
+        return [("scans", None), ("sessions", None), *(("phenotype", path) for path in phenotypes)]
+
+    def _by_visit(self, name: str, first: _Found) -> _Found:
+        """The column of the visits themselves, if the inputs are visits and it differs from the subjects'.
+
+        Whenever a finer table has other values, a warning says which were taken.
+        """
+        coarse = _table_name(first.kind, first.only)
+        are_visits = any("ses" in row or "run" in row for row in self._rows)
+        passed_over = []
+        for kind, only in self._finer_tables(name, first):
+            fine = _table_name(kind, only)
+            try:
+                entries = self._tables.entries(kind, name, self._rows, only)
+            except InputError as error:
+                # The table cannot be read, or gives one input several values.
+                passed_over.append(f"'{name}' was taken from {coarse}, since {fine} cannot be used: {error}")
+                continue
+            finer = _Found(kind, name, only, entries or [])
+            if not finer.adds_to(first):
+                continue
+            if are_visits and not first.is_by_visit:
+                self._notes.warn(
+                    f"'{name}' differs between {coarse} and {fine}, and each visit's own value was taken "
+                    f"from {fine}. Write {Path(coarse).stem}.{name} for the subject's value, or "
+                    f"{Path(fine).stem}.{name} for the visit's"
+                )
+                return finer
+            passed_over.append(
+                f"'{name}' differs between {coarse} and {fine}, and was taken from {coarse}. Write "
+                f"{Path(coarse).stem}.{name} or {Path(fine).stem}.{name} to choose"
+            )
+        for warning in passed_over:
+            self._notes.warn(warning)
+        return first
+
+    def _find(self, name: str) -> _Source | None:
+        first = self._first(name)
+        found = self._by_visit(name, first) if first else self._qualified(name)
+        if found is None:
+            return None
+        if are_images(found.used):
+            return _Source(found.kind, found.column, found.only, Reading({}), is_images=True)
+        source = _Source(found.kind, found.column, found.only, reading_of(found.used))
+        self._warn_of_doubts(source, found.used)
+        return replace(source, is_factor=self._decide_factor(name, source))
 
     def _warn_of_doubts(self, source: _Source, used: Sequence[Entry]) -> None:
         for doubt in source.reading.doubts:
@@ -153,8 +241,7 @@ class NodeCovariates:
             )
         return False
 
-    def values(self, name: str, rows: Sequence[Entities]) -> Array | None:
-        """Each row's value, as numbers with NaN or text with None; None if no table has the column."""
+    def _source(self, name: str) -> _Source | None:
         if name not in self._sources:
             try:
                 self._sources[name] = self._find(name)
@@ -164,6 +251,18 @@ class NodeCovariates:
         source = self._sources[name]
         if isinstance(source, InputError):
             raise source.with_traceback(None)
+        return source
+
+    def images(self, name: str, rows: Sequence[Entities]) -> list[Entry | None] | None:
+        """Each row's cell if the column lists images, and else None."""
+        source = self._source(name)
+        if source is None or not source.is_images:
+            return None
+        return self._tables.entries(source.kind, source.column, rows, source.only)
+
+    def values(self, name: str, rows: Sequence[Entities]) -> Array | None:
+        """Each row's value, as numbers with NaN or text with None; None if no table has the column."""
+        source = self._source(name)
         if source is None:
             return None
         entries = self._tables.entries(source.kind, source.column, rows, source.only)

@@ -13,6 +13,7 @@ from bidslin.images.reader import check_atlas
 from bidslin.planning.context import NodeContext
 from bidslin.planning.edges import is_terminal
 from bidslin.planning.higher_level.dependence import complete_labels
+from bidslin.planning.higher_level.voxelwise import refuse_permuting
 from bidslin.planning.search_mask import check_reach, check_search_mask, may_reach, parse_search_mask
 from bidslin.tasks.first_level import RunFit
 from bidslin.tasks.higher_level import GroupFit
@@ -28,6 +29,7 @@ def _check_permutable(fit: Any, correction: Correction, place: str) -> None:
             f"{place}: correction '{correction.name}' permutes subjects, and needs more of them than the "
             f"design has columns. Use {others}."
         )
+    refuse_permuting(fit.design, correction.name, place)
     if correction.needs_neighbours and fit.geometry.space is None:
         others = corrections_that(lambda other: other.permutes and not other.needs_neighbours, "or")
         remedy = f"Use --correction {others} or {DEFAULT_CORRECTION}." if fit.geometry.tabular else NO_MESH

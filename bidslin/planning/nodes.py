@@ -16,6 +16,7 @@ from bidslin.planning.edges import through_edge
 from bidslin.planning.first_level.runs import RunPlanner
 from bidslin.planning.higher_level.groups import GroupPlanner
 from bidslin.planning.higher_level.input_maps import already_done, external_effects
+from bidslin.planning.higher_level.voxelwise import check_voxelwise
 from bidslin.planning.inference import plan_inference
 from bidslin.settings import LEVELS
 from bidslin.settings.analysis import analysis_named, load_function
@@ -132,6 +133,7 @@ class _ModelPlanner:
                 context.close()
             for fit in planned.fits:
                 if isinstance(fit, RunFit | GroupFit):
+                    check_voxelwise(fit, context.place("Model"))
                     planned.effects += fit.effects()
                     if inference := plan_inference(context, fit, tasks):
                         tasks.append(inference)

@@ -99,9 +99,8 @@ def _of_columns(design: Design, weighed: Sequence[str]) -> dict[str, Any]:
     return {"factor_column": levels}
 
 
-def _traits_of_inputs(task: GroupFit, contrast: Contrast) -> dict[str, list[Any]]:
+def _traits_of_inputs(task: GroupFit, contrast: Contrast, design: Design) -> dict[str, list[Any]]:
     """Columns with a value for each input: `subject`, any `factor_<name>`, and one `covariate_<name>`."""
-    design = task.design
     weighed = [name for name in design.names if any(row.get(name) for row in contrast.rows)]
     subjects = [effect.entities.get("sub", effect.name) for effect in task.inputs]
     if design.coding.parts:
@@ -116,12 +115,15 @@ def inputs_table(
 
     An input of a joint test has a row for each of its effects.
     """
-    traits = _traits_of_inputs(task, contrast)
+    traits = _traits_of_inputs(task, contrast, task.design)
     joint = task.inputs[0].joint
     rows = []
     for number, feature in enumerate(peaks, 1):
         peak = slice(feature, feature + 1)
         place = _place(geometry, feature)
+        if inputs.voxelwise:
+            matrix = inputs.voxelwise.matrices(peak)[0]
+            traits = _traits_of_inputs(task, contrast, task.design.holding(matrix))
         effects, variances, _, present = (matrix[:, 0] for matrix in inputs.block(peak))
         unknown = np.full(len(effects), np.nan)
         errors = np.sqrt(variances) if task.has_variances else unknown

@@ -183,6 +183,11 @@ class Covariates:
             raise _disagreement(entries, entities)
         return entries[0] if entries else None
 
+    def visit_phenotypes(self, name: str) -> list[Path]:
+        """The tables in phenotype/ that give this column for each session."""
+        tables = self._tables("phenotype")
+        return [table.path for table in tables if "session_id" in table.columns and table.spelling(name)]
+
     def phenotype(self, name: str, rows: Sequence[Entities]) -> tuple[Path, str] | None:
         """The table in phenotype/ and its column that `column` or `table.column` means for these inputs."""
         found = [(table, column) for table in self._tables("phenotype") if (column := table.spelling(name))]

@@ -1,8 +1,8 @@
 """The design of one fit above the run level."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -15,12 +15,15 @@ from bidslin.design.coding import Coding
 from bidslin.design.formula import formula_columns
 from bidslin.design.matrix import Column, Design, replace_variables
 from bidslin.design.variables import Variable, VariableLookup, Variables, levels_in
+from bidslin.design.voxelwise import Voxelwise, map_columns, map_factors
 from bidslin.errors import InputError, listing
+from bidslin.images.geometry import Paths
 from bidslin.model.formula import parse_formula
 from bidslin.model.schema import INTERCEPT
 from bidslin.notes import Notes
 from bidslin.planning.context import TABLE_OF_LEVEL, NodeContext
 from bidslin.planning.edges import rows_of
+from bidslin.stats.higher_level.voxelwise import MapColumn
 from bidslin.tasks.fit import Effect
 
 _ENTITIES = ["subject", "session", "run", "task", "contrast"]
@@ -29,6 +32,20 @@ _ENTITIES = ["subject", "session", "run", "task", "contrast"]
 def name_without_geometry(entities: Entities) -> str:
     """What a message calls a fit or an input."""
     return stem({key: value for key, value in entities.items() if key not in GEOMETRY})
+
+
+@dataclass
+class _Images:
+    """A design's covariates that are images: the `files` of those read, and the `columns` they make."""
+
+    files: dict[str, tuple[Paths, ...]] = field(default_factory=dict)
+    columns: dict[str, MapColumn] = field(default_factory=dict)
+
+    def among(self, kept: Collection[str]) -> Voxelwise | None:
+        """What a design with the `kept` columns has to know of them, if any is among these."""
+        columns = {name: column for name, column in self.columns.items() if name in kept}
+        files = {name: self.files[name] for column in columns.values() for name, _ in column.covariates}
+        return Voxelwise(columns, files) if columns else None
 
 
 class GroupDesigner:
@@ -69,8 +86,11 @@ class GroupDesigner:
             variable = self._covariate(name, [*rows_of(self._effects), *self._others])
         return variable.levels if variable else []
 
-    def _variables(self, inputs: Sequence[Effect], notes: Notes) -> Variables:
-        """What a design may name: entities, the columns of tables, and incoming contrasts."""
+    def _variables(self, inputs: Sequence[Effect], notes: Notes, images: _Images) -> Variables:
+        """What a design may name: entities, the columns of tables, and incoming contrasts.
+
+        A column of images gives their stand-ins, and is added to `images`.
+        """
         context = self._context
         rows = rows_of(inputs)
         incoming = np.array([row["contrast"] for row in rows], dtype=object)
@@ -82,6 +102,10 @@ class GroupDesigner:
             return Variable.of_inputs((incoming == meant).astype(float))
 
         def covariate(name: str) -> Variable | None:
+            if cells := context.image_cells(name, rows):
+                geometries = [effect.geometry for effect in inputs]
+                images.files[name] = context.covariate_maps.files(name, cells, geometries)
+                return Variable.of_inputs(context.covariate_maps.stand_ins(images.files[name]))
             variable = self._covariate(name, rows)
             if variable is not None and label(name) in incoming and context.model.origin:
                 notes.warn(
@@ -107,13 +131,20 @@ class GroupDesigner:
         variables.study_levels = self._study_levels
         return variables
 
-    def _columns(self, inputs: Sequence[Effect], notes: Notes) -> tuple[dict[str, Any], Coding]:
-        """The design's columns by name, and what those of a formula mean."""
+    def _columns(
+        self, inputs: Sequence[Effect], notes: Notes, images: _Images
+    ) -> tuple[dict[str, Any], Coding]:
+        """The design's columns by name, and what those of a formula mean. `images` is filled in."""
         model = self._node.Model
         place = self._context.place
-        variables = self._variables(inputs, notes)
+        variables = self._variables(inputs, notes, images)
         transformations.apply(self._node.instructions, variables, place)
         replace_variables(self._node, variables, len(inputs), Variable.of_inputs, place("Model.Options"))
+        if images.files:
+            raise InputError(
+                f"{place()}: '{min(images.files)}' is a column of images, which Transformations and "
+                "ReplaceVariables cannot use. Name it in X or the Formula, where center() centres it."
+            )
         if model.Formula:
             formula = parse_formula(model.Formula)
             present = variables.find(formula.names, place("Model.Formula"), respell=False)
@@ -125,7 +156,10 @@ class GroupDesigner:
             if not terms:
                 return {}, Coding()
             formula = replace(formula, terms=tuple(terms))
-            return formula_columns(formula, variables.__getitem__, len(inputs), variables.levels_of)
+            reading = variables.__getitem__, len(inputs), variables.levels_of
+            if factors := map_factors(formula, images.files):
+                images.columns = map_columns(formula, factors, *reading)
+            return formula_columns(formula, *reading)
         columns: dict[str, Any] = {}
         for pattern in model.X:
             if pattern == INTERCEPT:
@@ -134,20 +168,22 @@ class GroupDesigner:
             found = variables.find([pattern], place("Model.X"))
             for name, variable in variables.as_numbers(found).items():
                 columns[name] = variable.values
+                if name in images.files:
+                    images.columns[name] = MapColumn(np.ones(len(inputs)), ((name, False),))
         return columns, Coding()
 
     def complete(self, inputs: Sequence[Effect], notes: Notes) -> list[Effect]:
         """The inputs that have every value of the design. The others are recorded as left out."""
         if not inputs or (self._node.Model.X == [INTERCEPT] and not self._node.Model.Formula):
             return list(inputs)
-        columns, _ = self._columns(inputs, Notes())
+        columns, _ = self._columns(inputs, Notes(), _Images())
         if not columns:
             return list(inputs)
         gaps = ~np.isfinite(np.array(list(columns.values())))  # (columns, inputs)
         if not gaps.any():
             return list(inputs)
         formula = self._node.Model.Formula
-        variables = self._variables(inputs, Notes())
+        variables = self._variables(inputs, Notes(), _Images())
         read = {name: variables.get(name) for name in (parse_formula(formula).names if formula else ())}
         missing = {name: variable.missing for name, variable in read.items() if variable}
         complete = []
@@ -166,7 +202,24 @@ class GroupDesigner:
 
     def design(self, inputs: Sequence[Effect], notes: Notes) -> Design | None:
         """The design of complete inputs, or None if it has no column."""
-        columns, coding = self._columns(inputs, notes)
+        images = _Images()
+        columns, coding = self._columns(inputs, notes, images)
         empty = frozenset(name for name, values in columns.items() if not values.any())
         kept = {name: Column(values) for name, values in columns.items() if name not in empty}
-        return Design(kept, empty=empty, coding=coding) if kept else None
+        for name, files in images.files.items():
+            if len(files) > 1 and len(set(files)) == 1:
+                raise InputError(
+                    f"{self._context.place('Model')}: '{name}' names one image, {files[0][0]}, for every "
+                    "input, so it cannot explain how they differ. List each input's own image."
+                )
+        voxelwise = images.among(kept)
+        if voxelwise and inputs[0].joint:
+            notes.skip(
+                "joint F contrasts cannot be adjusted for a voxel-wise covariate "
+                f"({listing(voxelwise.files)}). Test their effects as t contrasts",
+                "inestimable",
+            )
+            return None
+        for name in voxelwise.files if voxelwise else ():
+            notes.tell(f"'{name}' is fitted voxel by voxel; the design's table has one number for each map")
+        return Design(kept, empty=empty, coding=coding, voxelwise=voxelwise) if kept else None

@@ -19,6 +19,7 @@ from bidslin.model.contrast_text import is_f_test, parse_contrast
 from bidslin.model.schema import INTERCEPT, NodeOptions
 from bidslin.notes import Note, Notes
 from bidslin.planning.higher_level.dependence import Dependence, well_supported
+from bidslin.planning.higher_level.voxelwise import refuse_design_table
 from bidslin.planning.inference import inference_task
 from bidslin.settings import OPTIONS
 from bidslin.stats.blocks import Array
@@ -156,6 +157,7 @@ def _without_stale_curves(contrast: Contrast, design: Design, planned: Design) -
 def with_design(task: RunFit | GroupFit, path: Path | None, expressions: Mapping[str, str]) -> Any:
     """The same fit with the columns of the table at `path`, and with these contrasts of them, if given."""
     design = task.design
+    refuse_design_table(design, path)
     if path:
         table = _read_columns(path, len(design.matrix))
         design = Design({name: Column(values) for name, values in table.items()})

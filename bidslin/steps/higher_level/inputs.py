@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 from bidslin.dataset.entities import GEOMETRY, stem
 from bidslin.derivatives.migration import upgraded_sidecar
 from bidslin.derivatives.records import finished_record
-from bidslin.errors import InputError
+from bidslin.design.matrix import Design
+from bidslin.errors import InputError, listing
 from bidslin.images.geometry import Geometry, Paths
 from bidslin.images.reader import read_map, read_mask, read_series
 from bidslin.images.series import Budget
@@ -19,6 +20,7 @@ from bidslin.images.store import Store, new_store
 from bidslin.planning.higher_level.input_maps import ASSUMED_DOF
 from bidslin.stats.blocks import Array, in_threads, spans
 from bidslin.stats.higher_level.inputs import Inputs, width_for
+from bidslin.stats.higher_level.voxelwise import VoxelwiseDesign
 from bidslin.tasks.fit import Effect
 from bidslin.tasks.higher_level import GroupFit
 
@@ -102,14 +104,18 @@ def distinction(effect: Effect, task: GroupFit) -> str:
 
 
 def covered(task: GroupFit, maps: Sequence[InputMaps], threads: int) -> Geometry:
-    """The elements that at least one input has."""
+    """The elements that at least one input has, with its value of any voxel-wise covariate."""
     geometry = task.geometry
+    covariates = task.design.voxelwise.files if task.design.voxelwise else {}
 
     def union(span: slice) -> Array:
         present = np.zeros(geometry.size, bool)
-        for input_maps in maps[span]:
+        for index, input_maps in enumerate(maps[span], span.start):
             variances = input_maps.read_rows("variance", geometry, 1)[0]
-            present |= variances > 0
+            is_usable = variances > 0
+            for files in covariates.values():
+                is_usable &= np.isfinite(read_map(files[index], geometry))
+            present |= is_usable
             if len(maps) <= _FEW_INPUTS:
                 input_maps.waiting["variance"] = variances
         return present
@@ -120,6 +126,8 @@ def covered(task: GroupFit, maps: Sequence[InputMaps], threads: int) -> Geometry
         mask &= read_mask(paths, geometry)
     if not mask.any():
         what = "a positive variance" if task.has_variances else "an effect other than 0 or NaN"
+        if covariates:
+            what += f" and a value of {listing(covariates)}"
         raise InputError(f"{maps[0].first_paths[0]}: no input has {what} within the mask. Check the maps.")
     return geometry.within(mask)
 
@@ -146,6 +154,18 @@ def stack(
     return stores
 
 
+def _read_covariates(design: Design, geometry: Geometry, budget: Budget) -> VoxelwiseDesign:
+    """The design with its covariates' maps at the features of `geometry`."""
+    assert design.voxelwise is not None
+    files = design.voxelwise.files
+    # A covariate's name could be that of a statistic, which is read differently.
+    keys = [f"covariate {name}" for name in files]
+    maps = [InputMaps(dict(zip(keys, of_input)), 0, "") for of_input in zip(*files.values())]
+    stores = stack(maps, keys, geometry, budget)
+    columns = {design.positions[name]: column for name, column in design.voxelwise.columns.items()}
+    return VoxelwiseDesign(design.matrix, columns, dict(zip(files, stores.values())))
+
+
 def read_inputs(
     maps: Sequence[InputMaps],
     geometry: Geometry,
@@ -153,10 +173,20 @@ def read_inputs(
     *,
     with_percent: bool,
     n_components: int = 1,
+    design: Design | None = None,
 ) -> Inputs:
-    """Read the inputs' effects, variances and degrees of freedom at the features of `geometry`."""
+    """Read the inputs' effects, variances and degrees of freedom at the features of `geometry`.
+
+    The maps of any voxel-wise covariates in `design` are read too.
+    """
     wanted = ("psc", "pscTrain", "dof") if with_percent else ("dof",)
     stats = ["effect", "variance", *(stat for stat in wanted if any(stat in each.paths for each in maps))]
+    voxelwise = None
+    if design and design.voxelwise:
+        n_covariates = len(design.voxelwise.files)
+        for_covariates = budget.memory_bytes * n_covariates / (n_covariates + len(stats))
+        voxelwise = _read_covariates(design, geometry, replace(budget, memory_bytes=for_covariates))
+        budget = replace(budget, memory_bytes=budget.memory_bytes * len(stats) / (n_covariates + len(stats)))
     stores = stack(maps, stats, geometry, budget, n_components)
     dof = np.repeat([[float(input_maps.dof)] for input_maps in maps], n_components, axis=0)
     return Inputs(
@@ -165,4 +195,5 @@ def read_inputs(
         stores.get("dof", dof),
         stores.get("psc"),
         stores.get("pscTrain"),
+        voxelwise,
     )

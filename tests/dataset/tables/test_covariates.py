@@ -1,5 +1,7 @@
 """Where covariates come from, what type they get, and which cells are doubted."""
 
+import re
+
 import numpy as np
 import pytest
 from support import Dataset, write_json, write_table
@@ -116,3 +118,60 @@ def test_a_call_uses_phenotypes_and_levels_beside_a_broken_table(tmp_path):
             "site[T.3]" in text and "is a factor" in text and "broken" not in text.replace(str(tmp_path), "")
         )
     assert "broken.tsv: has no column" in data.refusal(*options, "iq", level="group")
+
+
+VISITS = [{"sub": "01", "ses": ses, "contrast": "a"} for ses in "12"]
+
+
+def by_visit(root, name, ages):
+    """Two visits of the first subject, in one of the tables that can tell them apart."""
+    sessions = ["ses-1", "ses-2"]
+    if name == "scans":
+        for session, age in zip(sessions, ages):
+            scans = {"filename": [f"func/sub-01_{session}_task-x_bold.nii.gz"], "age": [age]}
+            write_table(root / f"sub-01/{session}/sub-01_{session}_scans.tsv", scans)
+    else:
+        subjects = {} if name.startswith("sub-") else {"participant_id": ["sub-01"] * 2}
+        write_table(root / f"{name}.tsv", subjects | {"session_id": sessions, "age": ages})
+
+
+def read_at_group(root, name, rows=VISITS):
+    node, notes = Node.model_validate(dataset_node(name, ())), Notes()
+    kinds = ["participants", "scans", "sessions", "phenotype"]
+    values = NodeCovariates(Covariates(root), kinds, node, rows, notes).values(name, rows)
+    return values.tolist(), " ".join(map(str, notes.all()))
+
+
+@pytest.mark.parametrize("name", ["sub-01/sub-01_sessions", "sessions", "phenotype/visits", "scans"])
+def test_a_visits_value_comes_before_its_subjects(tmp_path, name):
+    table(tmp_path, age=[10] * 6)
+    by_visit(tmp_path, name, [10, 12])
+    values, said = read_at_group(tmp_path, "age")
+    assert values == [10, 12] and "each visit's own value" in said and "participants.age" in said
+    assert read_at_group(tmp_path, "age", VISITS[1:])[0] == [12]
+    assert read_at_group(tmp_path, "participants.age") == ([10, 10], "")
+    assert read_at_group(tmp_path, f"{re.split('[/_]', name)[-1]}.age") == ([10, 12], "")
+
+
+def test_pooled_visits_take_the_subjects_value_and_say_so(tmp_path):
+    table(tmp_path, age=[10] * 6)
+    by_visit(tmp_path, "sessions", [10, 12])
+    values, said = read_at_group(tmp_path, "age", ROWS[:1])
+    assert values == [10] and "taken from participants.tsv" in said and "(1 | subject)" in said
+
+
+def test_tables_that_agree_need_no_word_and_ones_that_differ_are_not_mixed(tmp_path):
+    table(tmp_path, age=[10] * 6)
+    by_visit(tmp_path, "sessions", [10, "n/a"])
+    assert read_at_group(tmp_path, "age") == ([10, 10], "")
+    by_visit(tmp_path, "sessions", [11, "n/a"])
+    np.testing.assert_array_equal(read_at_group(tmp_path, "age")[0], [11, np.nan])
+
+
+def test_a_scans_value_does_not_lose_silently_to_its_sessions(tmp_path):
+    by_visit(tmp_path, "sessions", [10, 12])
+    by_visit(tmp_path, "scans", [10.5, 12.5])
+    node, notes = Node.model_validate(dataset_node("age", ())), Notes()
+    covariates = NodeCovariates(Covariates(tmp_path), ["sessions", "scans"], node, VISITS, notes)
+    assert covariates.values("age", VISITS).tolist() == [10, 12]
+    assert "differs between sessions.tsv and scans.tsv" in str(notes.all()[0])
