@@ -60,7 +60,7 @@ class _Design(SimpleInterface):
 
 def _write_design(fit: Fit, folder: Path) -> str:
     path = folder / names.output(fit, "", "design", ".tsv").name
-    write_text(path, table_text({name: column.values for name, column in fit.design.columns.items()}))
+    write_text(path, table_text(fit.design.table()))
     return str(path)
 
 

@@ -112,6 +112,8 @@ def _combination(records: Sequence[Record]) -> Iterator[str]:
     elif not largest.subject:
         sentence += ", in a one-sample test of their mean"
     yield f"{sentence}."
+    for name in facts.get("VoxelwiseCovariates", ()):
+        yield f"The covariate {name} was an image, so each {facts['Element']} had its own design."
     masks = model.get("Software", {}).get("bidslin", {}).get("Mask")
     if masks and not largest.subject:
         files = [masks] if isinstance(masks, str) else masks

@@ -45,13 +45,13 @@ def _scoring_step(patterns: Patterns, active: Array, effects: Array, totals: Arr
     """The REML score over its expected information: (E'R^2E - tr R) / tr R^2."""
     weights = 1 / totals
     inverse = patterns.inverse(weights, active)
-    weighted = patterns.residuals(inverse, weights, effects) * weights
+    weighted = patterns.residuals(inverse, weights, effects, active) * weights
     squared = weights * weights
-    leverage = inverse @ patterns.gram(squared)
+    leverage = inverse @ patterns.gram(squared, active)
     trace = weights.sum(axis=0) - np.einsum("vii->v", leverage)
     information = (
         squared.sum(axis=0)
-        - 2 * np.einsum("vij,vij->v", inverse, patterns.gram(squared * weights))
+        - 2 * np.einsum("vij,vij->v", inverse, patterns.gram(squared * weights, active))
         + np.einsum("vij,vji->v", leverage, leverage)
     )
     # tr(R)^2 / rank(R) is a lower bound that rounding cannot spoil.
@@ -72,7 +72,7 @@ def between_variance(patterns: Patterns, effects: Array, variances: Array, allow
     active = np.flatnonzero(patterns.residual_dof > 0)
     effects, variances = effects[:, active], variances[:, active]
     present = patterns.present[:, active].astype(float)
-    residuals = patterns.residuals(patterns.inverse(present, active), present, effects) * present
+    residuals = patterns.residuals(patterns.inverse(present, active), present, effects, active) * present
     smallest = variances.min(axis=0)
     floor = -0.99 * smallest * allow_negative
     guess = np.maximum((residuals**2).sum(axis=0) / patterns.residual_dof[active] - 0.99 * smallest, floor)
@@ -103,7 +103,7 @@ def between_variance(patterns: Patterns, effects: Array, variances: Array, allow
 def _components(inputs: Inputs, vectors: Array, span: slice, smoothed: bool) -> dict[str, Array]:
     """One block's REML estimate, and what is needed to smooth it."""
     effects, variances, dof, present = inputs.block(span)
-    patterns = Patterns(vectors, present)
+    patterns = inputs.patterns(vectors, span, present)
     between = between_variance(patterns, effects, variances, allow_negative=smoothed)
     parts = {"between": between, "harmonic": patterns.count / np.maximum((1 / variances).sum(axis=0), 1e-100)}
     if smoothed:

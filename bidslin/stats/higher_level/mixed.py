@@ -93,7 +93,7 @@ class Combiner:
     def _contrasts(self, span: slice, tests: Mapping[str, tuple[Array, bool]]) -> dict[Any, Array]:
         """Fit one block. `tests` holds each contrast's rows, and whether it is an F test."""
         effects, variances, input_dof, present = self._inputs.block(span)
-        patterns = Patterns(self._basis.vectors, present)
+        patterns = self._inputs.patterns(self._basis.vectors, span, present)
         totals = variances if self._between is None else self._between.totals(variances, span)
         weights = present.astype(float) if self._method == "ols" else 1 / totals
         inverse = patterns.inverse(weights)
@@ -105,7 +105,7 @@ class Combiner:
         dof = self._dof(patterns, input_dof)
         enough = (dof > 0) & ((2 * patterns.count >= len(effects)) | (self._method == "fixed"))
         results: dict[Any, Array] = {"count": patterns.count}
-        unexplained = (weights * (effects - self._basis.vectors @ coefficients.T) ** 2).sum(axis=0)
+        unexplained = (weights * (effects - patterns.fitted(coefficients)) ** 2).sum(axis=0)
         if self._is_moderating:
             results["residual_dof"] = patterns.residual_dof * enough
             results["scale"] = unexplained / np.maximum(patterns.residual_dof, 1)

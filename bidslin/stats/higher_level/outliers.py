@@ -12,18 +12,21 @@ _SAMPLED_BLOCKS = 64
 def residual_sizes(inputs: Inputs, design: Array) -> Array:
     """Each input's root mean square standardised OLS residual, over a sample of features. 1 is typical."""
     basis = Basis(design)
-    freedom = np.maximum(1 - (basis.vectors**2).sum(axis=1), 1e-9)
     total = np.zeros(len(design))
     count = 0
     for span in sampled_spans(inputs.effects.shape[1], 256, _SAMPLED_BLOCKS):
         effects, _, _, present = inputs.block(span)
-        squares = basis.residual(effects[:, present.all(axis=0)]) ** 2
-        spread = squares.sum(axis=0) / max(basis.dof, 1)
+        whole = np.flatnonzero(present.all(axis=0))
+        patterns, ones = inputs.patterns(basis.vectors, span, present), np.ones((len(design), len(whole)))
+        inverse = patterns.inverse(ones, whole)
+        squares = patterns.residuals(inverse, ones, effects[:, whole], whole) ** 2
+        spread = squares.sum(axis=0) / np.maximum(patterns.residual_dof[whole], 1)
+        squares /= np.maximum(1 - patterns.leverages(inverse, ones, whole), 1e-9)
         total += (squares[:, spread > 0] / spread[spread > 0]).sum(axis=1)
         count += int((spread > 0).sum())
     if not count or not basis.dof:
         return np.full(len(design), np.nan)
-    return np.sqrt(total / freedom / count)
+    return np.sqrt(total / count)
 
 
 def stand_out(sizes: Array) -> Array:

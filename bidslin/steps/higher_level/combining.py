@@ -229,4 +229,6 @@ def combine(task: GroupFit, budget: Budget, out_dir: Path) -> Result:
     }
     if not task.has_variances:
         facts["InputVariances"] = False
+    if task.design.voxelwise:
+        facts["VoxelwiseCovariates"] = list(task.design.voxelwise.files)
     return Result(task, geometry, [whole, *outputs], facts, _sources(task, maps, out_dir), notes.all())

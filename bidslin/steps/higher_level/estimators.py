@@ -65,7 +65,9 @@ def fit_inputs(
     has_covariances = bool(task.correlated) or (is_joint and not task.units)
     share = 2 / (size + 5) if has_covariances else 1.0
     for_inputs = replace(budget, memory_bytes=share * budget.memory_bytes)
-    inputs = read_inputs(maps, geometry, for_inputs, with_percent=task.has_percent, n_components=size)
+    inputs = read_inputs(
+        maps, geometry, for_inputs, with_percent=task.has_percent, n_components=size, design=task.design
+    )
     if task.units:
         repeated = RepeatedCombiner(inputs, design, np.array(task.units), task.method, threads)
         return inputs, repeated.fit(contrasts, geometry.space, task.variance_smoothing)
