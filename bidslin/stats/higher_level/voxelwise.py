@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bidslin.stats.basis import Basis
 from bidslin.stats.blocks import Array, Matrix, block_width, spans
 from bidslin.stats.higher_level.wls import ALL, Features, Patterns
 
@@ -33,9 +34,13 @@ class VoxelwiseDesign:
     columns: Mapping[int, MapColumn]
     maps: Mapping[str, Matrix]
 
-    def known(self, span: slice) -> Array:
+    def common_vectors(self) -> Array:
+        """An orthonormal basis (inputs, rank) of the columns that are the same at every feature."""
+        return Basis(np.delete(self.stand_in, list(self.columns), axis=1)).vectors
+
+    def known(self, span: slice, rows: slice = ALL) -> Array:
         """(inputs, features): where an input has a value of every covariate."""
-        return np.logical_and.reduce([np.isfinite(values[:, span]) for values in self.maps.values()])
+        return np.logical_and.reduce([np.isfinite(values[rows, span]) for values in self.maps.values()])
 
     @cached_property
     def _centres(self) -> dict[str, Array]:

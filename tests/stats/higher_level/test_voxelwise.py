@@ -143,3 +143,9 @@ def test_residual_sizes_are_those_of_each_voxels_design():
     squares = [fit.get_influence().resid_studentized_internal ** 2 for fit in fits]
     sizes = residual_sizes(inputs, inputs.voxelwise.stand_in)
     np.testing.assert_allclose(sizes, np.sqrt(np.mean(squares, axis=0)), rtol=1e-6)
+
+
+def test_the_common_columns_leave_out_the_covariates():
+    common = inputs_of(*study(), True).voxelwise.common_vectors()
+    groups = np.c_[np.ones(N), GROUP]
+    np.testing.assert_allclose(common @ common.T, groups @ np.linalg.pinv(groups), atol=1e-12)
