@@ -95,6 +95,7 @@ class GroupFit(Fit):
             maps_per_input = 2 * size if self.units else 2 * size + size * (size + 1) // 2
         if self.robust:
             maps_per_input += 2 * self.n_components  # raised variances, and weights
+        maps_per_input += len(self.design.voxelwise.files) if self.design.voxelwise else 0
         n_covariances = sum(len(members) * (len(members) + 1) // 2 for members in self.correlated)
         return 4.0 * self.n_features * (n_covariances + len(self.inputs) * maps_per_input)
 

@@ -121,7 +121,9 @@ def downweight(
     def standardised(rows: slice) -> tuple[Array, Array]:
         """Some inputs' residuals, each for its leverage and NaN where it is missing, and their variances."""
         own = np.array(inputs.variances[rows, :], float)
-        residuals = (inputs.effects[rows, :] - vectors[rows] @ fit["coefficients"]) / roots[rows]
+        residuals = (inputs.effects[rows, :] - inputs.predicted(vectors, rows, fit["coefficients"])) / roots[
+            rows
+        ]
         return np.where((own > 0) & np.isfinite(own) & np.isfinite(residuals), residuals, np.nan), own
 
     first = slice(0, min(_ROWS_AT_ONCE, n_inputs))
@@ -132,6 +134,8 @@ def downweight(
     def weigh(rows: slice) -> None:
         residuals, own = standardised(rows)
         present = (own > 0) & np.isfinite(own) & np.isfinite(inputs.effects[rows, :])
+        if inputs.voxelwise:
+            present &= inputs.voxelwise.known(slice(None), rows)
         expected = judge.typical[group_of[rows]]
         # An input that declares a large variance is not wild for showing it.
         own = np.where(present, own if uses_variances else _NEGLIGIBLE * expected, 0)

@@ -52,7 +52,8 @@ class UnequalCombiner(Combiner):
         threads: int = 1,
     ) -> None:
         super().__init__(inputs, design, method, sandwich=sandwich, moderated=moderated, threads=threads)
-        self._groups = variance_groups(labels, self._basis.vectors)
+        common = inputs.voxelwise.common_vectors() if inputs.voxelwise else None
+        self._groups = variance_groups(labels, self._basis.vectors, common)
         self._of_groups: list[BetweenVariance] = []
         self._scales: list[GroupScale] = []
         self._dispersions: list[float] = []

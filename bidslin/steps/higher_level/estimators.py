@@ -103,7 +103,9 @@ def fit_inputs(
     has_covariances = bool(task.correlated) or (is_joint and not task.units)
     share = 2 / (size + 5) if has_covariances else 0.6 if task.robust else 1.0
     for_inputs = replace(budget, memory_bytes=share * budget.memory_bytes)
-    inputs = read_inputs(maps, geometry, for_inputs, with_percent=task.has_percent, n_components=size)
+    inputs = read_inputs(
+        maps, geometry, for_inputs, with_percent=task.has_percent, n_components=size, design=task.design
+    )
     if task.robust:
         for_weights = replace(budget, memory_bytes=(1 - share) * budget.memory_bytes)
         return inputs, _fit_robustly(task, inputs, contrasts, geometry, for_weights)
