@@ -99,6 +99,8 @@ def inference_task(fit: Any, options: Any, place: str, **more: Any) -> Inference
         task = replace(
             task, permutations=options.Permutations, seed=options.Seed, cluster_threshold=threshold
         )
+        if fit.method == "mixed" and not fit.units and not fit.inputs[0].joint:
+            task = replace(task, statistic_revision=1)
     return task.sealed()
 
 

@@ -10,7 +10,14 @@ from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, Section, Text, br
 from bidslin.report.diagnostics import peak_blocks
 from bidslin.report.figures.overlay import ZMap
 from bidslin.report.figures.volumes import figure_of
-from bidslin.report.findings import Finding, cluster_table, describe_test, effect_meaning, means_table
+from bidslin.report.findings import (
+    Finding,
+    cluster_table,
+    describe_test,
+    effect_meaning,
+    influence_advice,
+    means_table,
+)
 from bidslin.stats.tails import t_critical
 from bidslin.stats.units import margin_in_percent
 
@@ -93,6 +100,8 @@ def contrast_section(finding: Finding, anchor: str, is_open: bool) -> Section:
     blocks += [_forest(finding, regions)] if regions else _map_pictures(finding)
     if finding.clusters:
         blocks.append(cluster_table(finding))
+        if advice := influence_advice(finding):
+            blocks.append(Text(advice))
     if (means := means_table(finding)).rows:
         blocks.append(Section("Means in the search mask", [means], len(means.rows) <= _MOST_NAMED_INPUTS))
     at_peaks = peak_blocks(finding)

@@ -10,15 +10,16 @@ import numpy as np
 from bidslin.corrections import Correction, correction_named
 from bidslin.dataset.entities import stem
 from bidslin.derivatives.records import Record
-from bidslin.errors import listing
+from bidslin.errors import counted, listing
 from bidslin.report.blocks import Table, saved_rows, table_of
 from bidslin.report.figures.maps import Maps, place_of
 from bidslin.report.figures.overlay import ZMap
+from bidslin.report.influence import INFLUENCE_MEANING, advice_on, influence_cells
 from bidslin.report.methods.inference import describe_correction
 from bidslin.stats.blocks import Array
 
 _MOST_CLUSTERS, _MOST_MAXIMA = 10, 3
-_TEXT_COLUMNS = ("label", "region", "structure", "input")
+_TEXT_COLUMNS = ("label", "region", "structure", "input", "influential_subject")
 _TAILS = {"both": "two-sided", "positive": "positive effects only", "negative": "negative effects only"}
 
 
@@ -133,6 +134,32 @@ def _statistic(finding: Finding) -> str:
     return f"{metadata['Test']}({dof})"
 
 
+def _why_more_dof(finding: Finding) -> str:
+    """A sentence on why a group's test has more degrees of freedom than its subjects give. Else empty."""
+    facts = finding.fit["Facts"]
+    n_subjects = len(facts.get("Subjects", ()))
+    if finding.fit.subject is not None or not 0 < n_subjects < finding.metadata["DegreesOfFreedom"]:
+        return ""
+    estimator = facts["Estimator"]
+    causes = []
+    if estimator["Method"] == "fixed":
+        causes.append(
+            "fixed effects count the scans within each subject, and so speak of these subjects alone"
+        )
+    else:
+        if len(facts["Inputs"]) > n_subjects or facts.get("Comparisons", {}).get(finding.name, {}).get(
+            "JointOver"
+        ):
+            causes.append("each subject gives several measures")
+        if estimator.get("VarianceSmoothingFWHM") and not finding.maps.geometry.tabular:
+            causes.append(f"each {finding.maps.geometry.element}'s variance borrows from its neighbours")
+    why = " and ".join(causes) or "the variance also draws on the scans within each subject"
+    return (
+        f"Quote z: the degrees of freedom of its {_statistic(finding)} exceed the "
+        f"{counted(n_subjects, 'subject')} because {why}."
+    )
+
+
 def _threshold_z(metadata: Mapping[str, Any]) -> str | None:
     """The threshold as a condition on z, where it amounts to one."""
     z = metadata.get("ThresholdZ")
@@ -147,12 +174,18 @@ def _threshold_z(metadata: Mapping[str, Any]) -> str | None:
 def describe_test(finding: Finding) -> str:
     """A paragraph on the test, its threshold and how much survives."""
     metadata = finding.metadata
+    why = _why_more_dof(finding)
+    test = metadata["Test"]
+    text = (
+        f"z, from {'an' if finding.is_f else 'a'} {test} test"
+        if why
+        else f"{test} test, {_statistic(finding)}"
+    )
     if finding.is_f:
-        text = f"F test, {_statistic(finding)}: it shows where there is any effect, not its direction."
+        text += ": it shows where there is any effect, not its direction"
     elif finding.inference:
-        text = f"t test, {_statistic(finding)}, {_TAILS[metadata.get('Tail', 'both')]}."
-    else:
-        text = f"t test, {_statistic(finding)}."
+        text += f", {_TAILS[metadata.get('Tail', 'both')]}"
+    text = f"{text}. {why}".strip()
     if "dof" in finding.fit.maps(finding.name):
         at_peak = finding.fit.read("dof", finding.maps.geometry, finding.name)[finding.z_map.peak]
         text += f" The degrees of freedom vary from place to place, and are {at_peak:.1f} at the peak."
@@ -193,7 +226,8 @@ def _place_cells(row: Mapping[str, Any], heading: str) -> dict[str, Any]:
 
 def _headline(finding: Finding) -> dict[str, Any]:
     metadata = finding.metadata
-    row = {"contrast": finding.name, "node": finding.where, "test": _statistic(finding)}
+    test = f"z, from {metadata['Test']}" if _why_more_dof(finding) else _statistic(finding)
+    row: dict[str, Any] = {"contrast": finding.name, "node": finding.where, "test": test}
     if "NumberOfInputs" in metadata:
         row["inputs"] = metadata["NumberOfInputs"]
     if finding.inference:
@@ -225,6 +259,14 @@ def headlines(findings: Sequence[Finding]) -> Table:
     return table_of(rows, " ".join(sentences))
 
 
+def _active_cells(cluster: Mapping[str, Any]) -> dict[str, str]:
+    """The bound on a cluster's active share, which results of earlier versions lack."""
+    if "min active" not in cluster:
+        return {}
+    # Rounded down, so that it stays a lower bound.
+    return {"truly active": f"≥ {100 * int(cluster['min active']) // int(cluster['size'])} %"}
+
+
 def cluster_table(finding: Finding) -> Table:
     """The highest clusters, each followed by its highest other local maxima."""
     clusters = finding.clusters
@@ -238,11 +280,11 @@ def cluster_table(finding: Finding) -> Table:
         p = cluster["p corrected"]
         p_heading = "corrected p" if finding.correction.corrects else "p"
         row |= {"z": cluster["peak z"], p_heading: "< 0.0001" if p < 1e-4 else p}
-        rows.append(row | _effect_cells(cluster))
+        rows.append(row | _active_cells(cluster) | _effect_cells(cluster) | influence_cells(cluster))
         within = [maximum for maximum in maxima if maximum["cluster"] == cluster["cluster"]]
         for maximum in [each for each in within if place_of(each) != place_of(cluster)][:_MOST_MAXIMA]:
             cells = _place_cells(maximum, heading) | {"z": maximum["peak z"]} | _effect_cells(maximum)
-            rows.append(dict.fromkeys(row, "") | cells)
+            rows.append(dict.fromkeys(rows[-1], "") | cells)
     sentences = []
     writer = " of --outputs full" if finding.inference and finding.inference.is_minimal else ""
     if len(clusters) > _MOST_CLUSTERS:
@@ -252,12 +294,25 @@ def cluster_table(finding: Finding) -> Table:
         sentences.append(
             f"Rows without a number are further local maxima; the _maxima.tsv file{writer} has more."
         )
+    if "min active" in clusters[0]:
+        sentences.append(
+            f"Truly active is the least share of a cluster's {finding.maps.geometry.element} tests that have "
+            "an effect, with 95 % confidence for all clusters at once (all-resolutions inference, "
+            "Rosenblatt et al. 2018); at 0 % the effect may still be real, but cannot be placed."
+        )
+    if "influence" in clusters[0]:
+        sentences.append(INFLUENCE_MEANING.format("at the peak" if finding.is_f else "over the cluster"))
     if atlas := finding.metadata.get("Atlas"):
         sentences.append(f"Region names are from {atlas}.")
     if finding.effect_stat:
         sentences.append(effect_meaning(finding, with_trains=True))
         sentences.append("A peak is chosen for its height, so the effect there overstates the true one.")
     return table_of(rows, " ".join(sentences))
+
+
+def influence_advice(finding: Finding) -> str:
+    """What to do if one of the clusters that the table shows rests on an outlier. Else empty."""
+    return advice_on(finding.clusters[:_MOST_CLUSTERS], finding.correction.permutes)
 
 
 def means_table(finding: Finding) -> Table:

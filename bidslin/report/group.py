@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from bidslin.dataset.entities import stem
 from bidslin.derivatives.atomic import as_numbers
@@ -10,18 +11,19 @@ from bidslin.derivatives.records import Record
 from bidslin.errors import counted, listing
 from bidslin.report.blocks import BLUE, GREY, ORANGE, Picture, Section, Text, brief, picture, row_of_axes
 from bidslin.report.figures.maps import Maps
+from bidslin.report.influence import ROBUST_REMEDY
 from bidslin.report.methods.higher_level import describe_negative_variance
 from bidslin.report.quality import design_picture, weights_table
+from bidslin.stats.blocks import Array
 
 _MOST_NAMED = 60
 _MOST_BARS = 300
+_LOW_WEIGHT = 0.5
 _METHODS = {"fixed": "Fixed effects", "mixed": "Mixed effects", "ols": "Ordinary least squares"}
 
 
-def _outliers(table: dict[str, list[str]]) -> Picture:
-    sizes = as_numbers(table["residual_size"])
-    flagged = np.array(table["stands_out"]) == "true"
-    names = np.array(table["input"])
+def _by_input(names: Array, sizes: Array, flagged: Array, title: str, label: str) -> Figure:
+    """A bar for each input, with a line at 1. In a large group, the `flagged` ones alone are named."""
     figure, (axes,) = row_of_axes(1, 2.5, 0.9)
     colours = np.where(flagged, ORANGE, BLUE)
     if len(sizes) <= _MOST_BARS:
@@ -31,13 +33,35 @@ def _outliers(table: dict[str, list[str]]) -> Picture:
         axes.set_ylim(bottom=0)
     axes.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
     named = np.flatnonzero(flagged | (len(sizes) <= _MOST_NAMED))
-    named = np.sort(named[np.argsort(-sizes[named], kind="stable")[:_MOST_NAMED]])
+    named = np.sort(named[np.argsort(-np.abs(sizes[named] - 1), kind="stable")[:_MOST_NAMED]])
     axes.set_xticks(named, [brief(name, 14) for name in names[named]], rotation=90, fontsize=7)
-    axes.set(title="Distance from the rest of the group", ylabel="standardised residual")
+    axes.set(title=title, ylabel=label)
+    return figure
+
+
+def _outliers(table: dict[str, list[str]]) -> Picture:
+    sizes, names = as_numbers(table["residual_size"]), np.array(table["input"])
+    flagged = np.array(table["stands_out"]) == "true"
+    figure = _by_input(names, sizes, flagged, "Distance from the rest of the group", "standardised residual")
     verdict = f"Standing out: {listing(names[flagged])}." if flagged.any() else "None stands out."
     return picture(
         figure, f"Each input's root mean square residual over the image; 1 is typical. {verdict}", "outliers"
     )
+
+
+def _robust_weights(table: dict[str, list[str]]) -> Picture:
+    weights, names = as_numbers(table["weight"]), np.array(table["input"])
+    is_low = weights < _LOW_WEIGHT
+    figure = _by_input(names, weights, is_low, "Weight in the robust fit", "mean weight")
+    lowest = np.argsort(weights, kind="stable")[: is_low.sum()]
+    listed = (
+        listing([f"{names[index]} ({weights[index]:.2f})" for index in lowest]) if len(lowest) else "none"
+    )
+    caption = (
+        f"Each input's weight under --robust, averaged over the image; 1 is full. Below {_LOW_WEIGHT:g}: "
+        f"{listed}. The map of weights shows where an input counts for less."
+    )
+    return picture(figure, caption, "robust-weights")
 
 
 def group_section(record: Record, is_open: bool) -> Section:
@@ -62,6 +86,12 @@ def group_section(record: Record, is_open: bool) -> Section:
             f"in the effect's units ({facts['EffectUnits']})."
         )
         blocks.append(maps.magnitude(spread, "Standard deviation between subjects", "SD", caption, "magma"))
-    if (table := record.table("inputs")) and "n/a" not in table["residual_size"]:
+    table = record.table("inputs") or {}
+    if table and "n/a" not in table["residual_size"]:
         blocks.append(_outliers(table))
+    if "weight" in table:
+        blocks.append(_robust_weights(table))
+    elif "true" in table.get("stands_out", ()):
+        # Such an input can also hide every cluster, and then no table of clusters would name it.
+        blocks.append(Text(f"An input that stands out can create an effect, or hide one. {ROBUST_REMEDY}"))
     return Section(f"{record['Node']}: {stem(record['Entities'])}", blocks, is_open)

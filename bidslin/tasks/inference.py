@@ -17,6 +17,7 @@ class Inference(Task):
 
     It covers all contrasts, or `only` some. `blocks` labels each input's exchangeability block.
     `tail` is the sign that t tests look for, and a `search_mask` restricts where they look.
+    `statistic_revision` counts changes to the permuted statistic, which leave other corrections current.
     """
 
     revision: ClassVar[int] = 2
@@ -36,6 +37,7 @@ class Inference(Task):
     only: tuple[str, ...] = ()
     blocks: tuple[str, ...] = ()
     block_name: str = field(default="", compare=False)
+    statistic_revision: int = 0
 
     @property
     def workflow(self) -> str:
@@ -47,13 +49,23 @@ class Inference(Task):
         return self.only or [contrast.name for contrast in self.fit.contrasts if contrast.test != "pass"]
 
     @property
+    def measures_influence(self) -> bool:
+        """Whether its cluster tables name the most influential subject. A robust fit has weights."""
+        fit = self.fit
+        if not isinstance(fit, GroupFit) or fit.subject is not None or fit.robust:
+            return False
+        return len(fit.inputs) > 2 and not fit.inputs[0].joint
+
+    @property
     def is_slow_when_small(self) -> bool:
         return bool(self.permutations) or super().is_slow_when_small
 
     def readings(self) -> Iterator[Reading]:
         for name in self.contrast_names:
             yield self.fit.key, name, Detail.TESTS
-        if isinstance(self.fit, GroupFit) and (self.permutations or self.search_mask):
+        if isinstance(self.fit, GroupFit) and (
+            self.permutations or self.search_mask or self.measures_influence
+        ):
             yield from self.fit.input_readings(Detail.EFFECTS)
 
     def sidecar_names(self) -> Mapping[str, Mapping[str, str]]:
@@ -87,5 +99,5 @@ class Inference(Task):
 
     @property
     def working_bytes(self) -> float:
-        per_feature = 1000.0 if self.permutations else 300.0
+        per_feature = 1400.0 if self.permutations else 300.0
         return 24.0 * self.fit.geometry.size + self.fit.n_features * per_feature

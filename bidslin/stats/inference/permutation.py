@@ -98,6 +98,7 @@ def null_maxima(
         if not maxima:
             observed = maps[0].copy()
         maxima += in_threads(maxima_of, maps, threads)
+        del maps  # or two batches would be held at once
     return observed, dict(zip(scores, np.array(maxima).T))
 
 

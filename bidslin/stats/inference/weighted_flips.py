@@ -4,12 +4,14 @@ Weights come from the null model too, so they are the same for every flip, and a
 A flip leaves each subject its own variance, so groups need not share one (Winkler et al. 2014).
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from bidslin.stats.blocks import Array, block_width, join_blocks, sampled_spans
-from bidslin.stats.higher_level.between import estimate_between
+from bidslin.stats.blocks import Array, Smoother, block_width, in_threads, join_blocks, sampled_spans, spans
+from bidslin.stats.higher_level.between import BetweenVariance, estimate_between
 from bidslin.stats.higher_level.inputs import Inputs
 from bidslin.stats.higher_level.wls import Patterns
 from bidslin.stats.inference.arrangements import flip_signs
@@ -18,7 +20,25 @@ from bidslin.stats.space import Space
 
 _FEWEST_FEATURES_FOR_SCALES = 200
 _SCALE_PASSES = 4
+_GROUP_PASSES = 2
 _MOST_SCALE = 1e4
+# The neighbours' residual variance counts as this many degrees of freedom.
+_NEIGHBOURS_DOF = 16
+_FLIPS_SMOOTHED_AT_ONCE = 4
+
+
+def _null_variance(
+    inputs: Inputs, nuisance: Array, space: Space | None, fwhm: float, threads: int
+) -> tuple[BetweenVariance, Array]:
+    """The variance between inputs that sets the weights, and its ratio to that within as estimated."""
+    between = estimate_between(inputs, nuisance, space, fwhm, cautious=True, threads=threads)
+    ratio = between.values / between.within
+    if space is None or not fwhm:
+        # The null model takes a feature's true effect for variance. With no neighbours to dilute it,
+        # that would level the weights just where they count.
+        typical = max(float(np.median(ratio)), 0.0)
+        between = replace(between, values=np.minimum(between.values, typical * between.within))
+    return between, ratio
 
 
 class WeightedStatistic:
@@ -27,8 +47,15 @@ class WeightedStatistic:
     `method` gives their variances, as in `Combiner`.
 
     Mixed effects also scale each input's variance by its residuals over the whole image, which allows for a
-    group, or a subject, that varies more than the rest. With `sandwich`, and wherever that scaling is not
-    done, each feature is studentised by its own sandwich variance (HC2) instead.
+    subject that varies more than the rest. Given `variance_groups` (a label for each input), each group's
+    variance is scaled locally instead, and each group has its own residual variance in every flip. For a
+    difference between two groups' means, that is a weighted Welch's t.
+
+    Given a `space` and a `fwhm`, each flip's residual variance is moderated by that of its neighbours under
+    the same flip, much as in the pseudo-t of Nichols and Holmes (2002). All flips are treated alike, so an
+    exact test stays exact.
+
+    With `sandwich`, other methods or few features, each feature has its own sandwich variance (HC2).
     """
 
     def __init__(
@@ -42,6 +69,7 @@ class WeightedStatistic:
         *,
         method: str = "mixed",
         sandwich: bool = False,
+        variance_groups: Sequence[str] = (),
         space: Space | None = None,
         fwhm: float = 0.0,
         threads: int = 1,
@@ -49,28 +77,61 @@ class WeightedStatistic:
         self._inputs, self._method = inputs, method
         tested, self._nuisance = split_design(design, weights)
         self._vectors = np.hstack([self._nuisance, tested])
-        self.dof: float = len(design) - self._vectors.shape[1]
+        self._residual_dof = len(design) - self._vectors.shape[1]
         self.n_rows = tested.shape[1]
         self.is_f = np.ndim(weights) == 2
         self.arrangements = flip_signs(subjects, wanted, seed)
         self._rescales = bool(self._nuisance.size) and len(set(subjects)) == len(subjects)
         self._between = None
         self._scales = np.ones((len(design), 1))
-        self.uses_sandwich = True
+        self._group_scales: Array | None = None
+        is_image = inputs.effects.shape[1] >= _FEWEST_FEATURES_FOR_SCALES
+        self.uses_sandwich = sandwich or method != "mixed" or not is_image
+        self.uses_groups = len(set(variance_groups)) > 1 and not self.uses_sandwich
+        # (groups, inputs): who belongs to which.
+        self._members = (np.unique(variance_groups)[:, None] == np.array(variance_groups)).astype(float)
+        self._smooth: Smoother | None = None
+        if space is not None and fwhm > 0 and not self.uses_sandwich:
+            self._smooth = space.smoother(fwhm)
         if method == "mixed":
-            between = estimate_between(inputs, self._nuisance, space, fwhm, cautious=True, threads=threads)
-            # The null model takes a true effect for variance, which would level the weights where they count.
-            self._between = between.capped_at_median()
-            if inputs.effects.shape[1] >= _FEWEST_FEATURES_FOR_SCALES:
-                self._scales = self._learn_scales(between.values / between.within)
-                self.uses_sandwich = sandwich
+            self._between, ratio = _null_variance(inputs, self._nuisance, space, fwhm, threads)
+            if self.uses_groups:
+                self._learn_group_scales(threads)
+            elif is_image:
+                self._scales = self._learn_scales(ratio)
+        self.is_moderated = self._smooth is not None
+        self.dof: float = self._residual_dof + _NEIGHBOURS_DOF * self.is_moderated
 
     def _effects_and_weights(self, span: slice) -> tuple[Array, Array]:
         effects, variances, _, _ = self._inputs.block(span)
         if self._method == "ols":
             return effects, np.ones_like(effects)
         totals = variances if self._between is None else self._between.totals(variances, span)
+        if self._group_scales is not None:
+            totals = totals * (self._members.T @ self._group_scales[:, span])
         return effects, 1 / (totals * self._scales)
+
+    def _learn_group_scales(self, threads: int) -> None:
+        """Scale each group's variance to its null residuals, round each feature or else over the image.
+
+        Those of the whole design would favour the observed signs, and double the family-wise error.
+        """
+
+        def sums(span: slice) -> dict[str, Array]:
+            residuals, columns = self._whitened(span)
+            freedom = 1 - (columns[:, : self._nuisance.shape[1]] ** 2).sum(axis=1)
+            return {"seen": self._members @ residuals**2, "expected": self._members @ freedom}
+
+        def pooled(values: Array) -> Array:
+            return self._smooth(values) if self._smooth else values.mean(axis=1, keepdims=True)
+
+        scales = np.ones((len(self._members), self._inputs.effects.shape[1]), np.float32)
+        for _ in range(_GROUP_PASSES):
+            parts = self._inputs.over_blocks(sums, self._vectors.shape[1], threads)
+            seen, expected = pooled(parts["seen"]), pooled(parts["expected"])
+            # A group of one, with a column of its own, has no residual to learn from.
+            scales *= np.where(expected > 1e-6, seen / np.maximum(expected, 1e-6), 1)
+            self._group_scales = np.clip(scales, 1 / _MOST_SCALE, _MOST_SCALE, out=scales)
 
     def _learn_scales(self, ratio: Array) -> Array:
         """Each input's median squared residual over what its weight expects.
@@ -121,6 +182,7 @@ class WeightedStatistic:
         return residuals, columns
 
     def _block(self, signs: Array, span: slice) -> Array:
+        """The statistic and its variance, (2, flips, features)."""
         residuals, columns = self._whitened(span)
         plain = self._of_flips(signs, residuals, columns)
         if not self._rescales:
@@ -131,10 +193,19 @@ class WeightedStatistic:
         leverage = (columns[:, : self._nuisance.shape[1]] ** 2).sum(axis=1)
         restored = self._of_flips(signs, residuals / np.sqrt(np.maximum(1 - leverage, 1e-6)), columns)
         is_flipped = np.abs(signs.sum(axis=1, keepdims=True)) < signs.shape[1]
-        return np.where(is_flipped & (np.abs(restored) > np.abs(plain)), restored, plain).astype(np.float32)
+        is_larger = np.abs(restored[0]) > np.abs(plain[0])
+        return np.where(is_flipped & is_larger, restored, plain).astype(np.float32)
+
+    def _shares(self, columns: Array) -> Array:
+        """What each input's squared residual adds to the tested columns' variance, (inputs, features)."""
+        tested = (columns[:, -self.n_rows :] ** 2).mean(axis=1)
+        freedom = 1 - (columns**2).sum(axis=1)
+        if self.uses_groups:
+            tested, freedom = (self._members.T @ (self._members @ each) for each in (tested, freedom))
+        return tested / np.maximum(freedom, 1e-6)
 
     def _of_flips(self, signs: Array, residuals: Array, columns: Array) -> Array:
-        """The statistic (flips, features) of whitened residuals."""
+        """The statistic of whitened residuals and its variance, (2, flips, features)."""
 
         def fit_flipped(values: Array) -> Array:
             """Coefficients (flips, columns, features), as one matrix product."""
@@ -143,23 +214,36 @@ class WeightedStatistic:
 
         coefficients = fit_flipped(residuals)
         # The variance is sum(share * (flipped residual - its fit)^2), with the square multiplied out.
-        if self.uses_sandwich:
-            leverage = (columns**2).sum(axis=1)
-            shares = (columns[:, -self.n_rows :] ** 2).mean(axis=1) / np.maximum(1 - leverage, 1e-6)
+        if self.uses_sandwich or self.uses_groups:
+            shares = self._shares(columns)
             total = (shares * residuals**2).sum(axis=0)
             gram = np.einsum("niv,njv->ijv", columns * shares[:, None], columns)
             partner = 2 * fit_flipped(shares * residuals) - np.einsum("ijv,bjv->biv", gram, coefficients)
             explained = np.einsum("bkv,bkv->bv", coefficients, partner)
         else:
-            total = (residuals**2).sum(axis=0) / self.dof
-            explained = np.einsum("bkv,bkv->bv", coefficients, coefficients) / self.dof
+            total = (residuals**2).sum(axis=0) / self._residual_dof
+            explained = np.einsum("bkv,bkv->bv", coefficients, coefficients) / self._residual_dof
         variance = np.maximum(total - explained, 1e-12 * total + 1e-300)
         if self.is_f:
-            return (coefficients[:, -self.n_rows :] ** 2).mean(axis=1) / variance
-        return coefficients[:, -1] / np.sqrt(variance)
+            return np.array([(coefficients[:, -self.n_rows :] ** 2).mean(axis=1) / variance, variance])
+        return np.array([coefficients[:, -1] / np.sqrt(variance), variance])
+
+    def _moderate(self, statistics: Array, variances: Array, flips: slice) -> None:
+        """Change these flips' `statistics` to what they are under the moderated variance."""
+        assert self._smooth is not None
+        own = variances[flips]
+        moderated = (self._residual_dof * own + _NEIGHBOURS_DOF * self._smooth(own)) / self.dof
+        change = own / np.maximum(moderated, np.finfo(np.float32).tiny)
+        statistics[flips] *= change if self.is_f else np.sqrt(change)
 
     def maps(self, batch: slice, threads: int = 1) -> Array:
         """The statistic under a batch of the sign flips, (flips, features)."""
         signs = self.arrangements.signs[batch].astype(float)
         width = block_width((len(signs) + len(self._vectors)) * self._vectors.shape[1], 2**17)
-        return join_blocks(partial(self._block, signs), self._inputs.effects.shape[1], width, threads)
+        n_features = self._inputs.effects.shape[1]
+        if not self.is_moderated:
+            return join_blocks(lambda span: self._block(signs, span)[0], n_features, width, threads)
+        statistics, variances = join_blocks(partial(self._block, signs), n_features, width, threads)
+        moderate = partial(self._moderate, statistics, variances)
+        in_threads(moderate, spans(len(signs), _FLIPS_SMOOTHED_AT_ONCE), threads)
+        return statistics

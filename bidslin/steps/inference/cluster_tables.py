@@ -14,12 +14,16 @@ from bidslin.images.search_mask import positions_in_mm
 from bidslin.images.volume import Volume
 from bidslin.stats.blocks import Array
 from bidslin.stats.inference.clusters import cluster_peaks, local_maxima, spaced_maxima
+from bidslin.stats.inference.corrections import uncorrected_p
+from bidslin.stats.inference.true_discoveries import least_active
 from bidslin.stats.tails import t_critical
 from bidslin.stats.units import margin_in_percent
 from bidslin.tasks.inference import Inference
 
 MAXIMA_PER_CLUSTER = 10
 MAXIMA_DISTANCE_MM = 8.0
+# Like the intervals beside it, the bound on active voxels has 95 % confidence whatever the threshold.
+ACTIVE_SHARE_ALPHA = 0.05
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,19 @@ def _find_maxima(geometry: Geometry, labels: Array, heights: Array, pairs: Array
     return candidates[spaced_maxima(labels[candidates], positions, MAXIMA_DISTANCE_MM, MAXIMA_PER_CLUSTER)]
 
 
+def signal_elements(tested: Tested, z: Array, labels: Array) -> list[Array]:
+    """For each cluster in the table's order, the elements whose mean stands for it.
+
+    For an F test that is the peak alone, since effects of opposite signs would cancel.
+    """
+    elements = np.flatnonzero(tested.geometry.mask)
+    peaks = cluster_peaks(labels, np.abs(z))
+    if tested.contrast.test == "F":
+        return list(elements[peaks, None])
+    by_label = np.split(elements[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels)))
+    return [by_label[label] for label in labels[peaks]]
+
+
 def peak_tables(
     task: Inference, tested: Tested, z: Array, p: Array, labels: Array, pairs: Array
 ) -> dict[str, Any]:
@@ -130,10 +147,13 @@ def peak_tables(
     if isinstance(geometry, Volume):
         clusters["size_mm3"] = np.round(sizes * np.prod(geometry.voxel_size), 1)
     clusters |= {"peak_z": z[peaks], "p_corrected": smallest_p[labels[peaks]]}
+    tail = "positive" if tested.contrast.test == "F" else task.tail
+    active = least_active(uncorrected_p(z, tail), labels, ACTIVE_SHARE_ALPHA)[labels[peaks]]
     # A cluster's first maximum is its peak.
     cluster_of = numbers[labels[maxima]]
     firsts = np.unique(cluster_of, return_index=True)[1]
     clusters |= {name: column[firsts] for name, column in details.items()}
+    clusters |= {"min_active": active, "min_active_share": active / sizes}
     if geometry.tabular:
         return {"clusters": clusters}
     listed = {"cluster": cluster_of, **geometry.locate(maxima), "peak_z": z[maxima], "p_corrected": p[maxima]}

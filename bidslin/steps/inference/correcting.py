@@ -17,7 +17,8 @@ from bidslin.stats.blocks import Array, in_threads
 from bidslin.stats.inference.clusters import label_clusters, without_small_clusters
 from bidslin.stats.inference.corrections import uncorrected_p
 from bidslin.steps.first_level.loading import notes_for
-from bidslin.steps.inference.cluster_tables import Tested, atlas_metadata, peak_tables
+from bidslin.steps.inference.cluster_tables import Tested, atlas_metadata, peak_tables, signal_elements
+from bidslin.steps.inference.influence import influence_columns
 from bidslin.steps.inference.permutation import permute
 from bidslin.steps.inference.search_means import input_means, run_means
 from bidslin.tasks.higher_level import GroupFit
@@ -72,8 +73,11 @@ def _pairs_among(geometry: Geometry, kept: Array) -> Array:
 
 def _infer(
     task: Inference, record: Record, searched: Geometry, contrast: Contrast, budget: Budget, notes: Notes
-) -> tuple[Output, Array]:
-    """Correct one contrast. Gives its output, and the mask (elements,) of where it was tested."""
+) -> tuple[Output, Array, list[Array]]:
+    """Correct one contrast.
+
+    Gives its output, the mask (elements,) of where it was tested, and the clusters to measure influence in.
+    """
     is_f = contrast.test == "F"
     tested = _tested(task, record, searched, contrast, notes)
     geometry = tested.geometry
@@ -106,7 +110,7 @@ def _infer(
     output.tables |= peak_tables(task, tested, z, p, labels, pairs)
     if task.search_mask and not isinstance(task.fit, GroupFit):
         output.tables |= run_means(task.fit, record, contrast, geometry)
-    return output, geometry.mask
+    return output, geometry.mask, signal_elements(tested, z, labels) if task.measures_influence else []
 
 
 def infer(task: Inference, budget: Budget, out_dir: Path) -> Result:
@@ -123,9 +127,10 @@ def infer(task: Inference, budget: Budget, out_dir: Path) -> Result:
     corrected = in_threads(
         lambda contrast: _infer(task, record, searched, contrast, budget, notes), contrasts, threads
     )
+    outputs, masks, clusters = map(list, zip(*corrected))
     # Contrasts may differ in where they can be estimated; the Result has one geometry for all.
-    anywhere = np.logical_or.reduce([valid for _, valid in corrected])
-    for output, valid in corrected:
+    anywhere = np.logical_or.reduce(masks)
+    for output, valid in zip(outputs, masks):
         for stat, image in output.maps.items():
             assert isinstance(image, Map) and isinstance(image.values, np.ndarray)
             values = np.full(np.count_nonzero(anywhere), image.outside, np.float32)
@@ -135,7 +140,11 @@ def infer(task: Inference, budget: Budget, out_dir: Path) -> Result:
     sources = []
     for contrast in contrasts:
         sources += [f"bids::{path.relative_to(out_dir)}" for path in record.maps(contrast.name)["z"]]
-    outputs = [output for output, _ in corrected]
+    if task.measures_influence:
+        assert isinstance(task.fit, GroupFit)
+        influences = influence_columns(task.fit, record, contrasts, clusters, budget.threads)
+        for output, columns in zip(outputs, influences):
+            output.tables["clusters"] = {**output.tables["clusters"], **columns}
     if task.search_mask and isinstance(task.fit, GroupFit):
         means = input_means(task.fit, record, geometry.within(anywhere), budget.threads)
         for output in outputs:

@@ -99,8 +99,13 @@ def _statistic(
         if are_blocks or fit.repeated_in not in ("", "subject"):
             repeated.arrangements = replace(repeated.arrangements, scheme="sign flips of whole blocks")
         return repeated, f"weighted {contrast.test} (studentised by its CR2 sandwich variance)"
-    weighted = WeightedStatistic(inputs, *test, method=fit.method, sandwich=fit.sandwich, **options)
+    options |= {"sandwich": fit.sandwich, "variance_groups": fit.variance_groups}
+    weighted = WeightedStatistic(inputs, *test, method=fit.method, **options)
     studentiser = "HC2 sandwich variance" if weighted.uses_sandwich else "weighted residuals"
+    if weighted.uses_groups:
+        studentiser += " within each group"
+    if weighted.is_moderated:
+        studentiser += f", moderated by those of its neighbours at {fit.variance_smoothing:g} mm FWHM"
     return weighted, f"{_WEIGHTING[fit.method]} {contrast.test} (studentised by its {studentiser})"
 
 

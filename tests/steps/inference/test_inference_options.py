@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import ndimage, stats
+from statsmodels.stats.multitest import multipletests
 from support import AFFINE, MNI, SHAPE, Dataset, write_image
 from surface_support import add_surfaces, flat_mesh, read_gifti
 
@@ -301,3 +302,44 @@ def test_brain_masks_under_a_fit_tell_whether_the_search_mask_holds_data(data):
     for files in data.runs[2:]:
         write_image(files.mask, ~IN_SPHERE)
     assert "holds no voxel" in data.refusal(*options, level="group")
+
+
+@pytest.mark.parametrize("tail", ["both", "positive", "negative", "F"])
+def test_the_bound_on_active_voxels_uses_the_tests_own_tail(tmp_path, tail):
+    """A cluster of one voxel is proved active exactly if Hommel's procedure rejects it."""
+    z = np.zeros(SHAPE)
+    heights = np.linspace(3.2, 4, z[::2, ::2, ::2].size)
+    z[::2, ::2, ::2].flat = heights * (-1) ** np.arange(len(heights))
+    options = {"two_sided": False} if tail == "F" else {"tail": tail}
+    found = of_z(tmp_path, np.where(z, z, 0.01), correction="none", alpha=0.01, **options)
+    p = {"both": 2 * stats.norm.sf(np.abs(found.z)), "negative": stats.norm.cdf(found.z)}
+    p = p.get(tail, stats.norm.sf(found.z))
+    rejected = multipletests(p.ravel(), 0.05, "hommel")[0].reshape(SHAPE)
+    table = found.clusters
+    assert set(table.min_active) == {0, 1} and (table.min_active_share == table.min_active).all()
+    assert (table.min_active == rejected[table.i, table.j, table.k]).all()
+    assert "influence" not in table
+
+
+def test_each_cluster_names_the_subject_that_it_rests_on_most(tmp_path):
+    effects = subjects(12)
+    effects[3, :2] += 3
+    effects[8, 4:] += 2
+    found = of_subjects(tmp_path, effects, correction="none", alpha=0.01)
+    labels = sum(sign * ndimage.label(found.kept & (sign * found.z > 0))[0] for sign in (1, -1))
+    for row in found.clusters.itertuples():
+        means = effects[:, labels == labels[row.i, row.j, row.k]].mean(axis=1)
+        shares = [1 - np.delete(means, each).mean() / means.mean() for each in range(12)]
+        most = np.abs(shares).argmax()
+        assert (row.influential_subject, row.influence) == (f"sub-{most}", pytest.approx(shares[most], 1e-4))
+    largest = found.clusters.nlargest(2, "size")
+    assert set(largest.influential_subject) == {"sub-3", "sub-8"} and (largest.outlier_p < 1e-3).all()
+
+
+def test_an_imprecise_subject_has_as_little_influence_as_it_has_weight(tmp_path):
+    effects, variances = subjects(12), np.ones((12, *SHAPE))
+    effects[3, :2] += 30
+    variances[3] = 1e4
+    effects[5, 0], variances[5, 0] = np.nan, 0
+    largest = of_subjects(tmp_path, effects, variances).clusters.nlargest(2, "size")
+    assert "sub-3" not in set(largest.influential_subject) and (largest.influence.abs() < 0.05).all()
