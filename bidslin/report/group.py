@@ -19,6 +19,8 @@ from bidslin.stats.blocks import Array
 _MOST_NAMED = 60
 _MOST_BARS = 300
 _LOW_WEIGHT = 0.5
+# Times the median distance. Inputs that are merely imprecise often stand out, but seldom so far.
+_WILD_DISTANCE = 4.0
 _METHODS = {"fixed": "Fixed effects", "mixed": "Mixed effects", "ols": "Ordinary least squares"}
 
 
@@ -47,6 +49,11 @@ def _outliers(table: dict[str, list[str]]) -> Picture:
     return picture(
         figure, f"Each input's root mean square residual over the image; 1 is typical. {verdict}", "outliers"
     )
+
+
+def _wild_inputs(table: dict[str, list[str]]) -> list[str]:
+    sizes = as_numbers(table["residual_size"])
+    return np.array(table["input"])[sizes > _WILD_DISTANCE * np.median(sizes)].tolist()
 
 
 def _robust_weights(table: dict[str, list[str]]) -> Picture:
@@ -91,7 +98,9 @@ def group_section(record: Record, is_open: bool) -> Section:
         blocks.append(_outliers(table))
     if "weight" in table:
         blocks.append(_robust_weights(table))
-    elif "true" in table.get("stands_out", ()):
+    elif table and (wild := _wild_inputs(table)):
         # Such an input can also hide every cluster, and then no table of clusters would name it.
-        blocks.append(Text(f"An input that stands out can create an effect, or hide one. {ROBUST_REMEDY}"))
+        blocks.append(
+            Text(f"Far enough out to create an effect or hide one: {listing(wild)}. {ROBUST_REMEDY}")
+        )
     return Section(f"{record['Node']}: {stem(record['Entities'])}", blocks, is_open)

@@ -8,7 +8,7 @@ from bidslin.errors import listing
 INFLUENCE_MEANING = (
     "The most influential subject is the one without whom the effect {} changes most, and by how much."
 )
-ROBUST_REMEDY = "Check its data, and consider --robust, which down-weights wild subjects."
+ROBUST_REMEDY = "Check those data, and consider --robust, which down-weights wild subjects."
 # In a small group everybody has influence, and in a large one an outlier may have none. It takes both.
 _LEAST_INFLUENCE = 0.15
 _OUTLIER_ALPHA = 0.01

@@ -82,7 +82,8 @@ def test_a_robust_fit_shows_its_weights_instead_of_the_advice(clean):
         found = group_section(Record(fit.out_dir, content), True).blocks
         return " ".join(getattr(block, "text", "") + getattr(block, "caption", "") for block in found)
 
-    rows = ["input\tresidual_size\tstands_out", "sub-01\t1\tfalse", "sub-02\t4\ttrue"]
+    rows = ["input\tresidual_size\tstands_out", "sub-01\t1\tfalse", "sub-02\t5\ttrue", "sub-03\t1\tfalse"]
+    assert "--robust" not in blocks("\n".join(rows).replace("\t5", "\t2"))
     assert "consider --robust" in blocks("\n".join(rows))
-    text = blocks("\n".join(f"{row}\t{weight}" for row, weight in zip(rows, ("weight", 0.98, 0.07))))
+    text = blocks("\n".join(f"{row}\t{weight}" for row, weight in zip(rows, ("weight", 0.98, 0.07, 1))))
     assert "Below 0.5: sub-02 (0.07)." in text and "consider --robust" not in text

@@ -20,7 +20,6 @@ from bidslin.stats.space import Space
 
 _FEWEST_FEATURES_FOR_SCALES = 200
 _SCALE_PASSES = 4
-_GROUP_PASSES = 2
 _MOST_SCALE = 1e4
 # The neighbours' residual variance counts as this many degrees of freedom.
 _NEIGHBOURS_DOF = 16
@@ -47,8 +46,8 @@ class WeightedStatistic:
     `method` gives their variances, as in `Combiner`.
 
     Mixed effects also scale each input's variance by its residuals over the whole image, which allows for a
-    subject that varies more than the rest. Given `variance_groups` (a label for each input), each group's
-    variance is scaled locally instead, and each group has its own residual variance in every flip. For a
+    subject that varies more than the rest. Given `variance_groups` (a label for each input), whole groups
+    are scaled instead, and each group has its own residual variance in every flip. For a
     difference between two groups' means, that is a weighted Welch's t.
 
     Given a `space` and a `fwhm`, each flip's residual variance is moderated by that of its neighbours under
@@ -84,7 +83,6 @@ class WeightedStatistic:
         self._rescales = bool(self._nuisance.size) and len(set(subjects)) == len(subjects)
         self._between = None
         self._scales = np.ones((len(design), 1))
-        self._group_scales: Array | None = None
         is_image = inputs.effects.shape[1] >= _FEWEST_FEATURES_FOR_SCALES
         self.uses_sandwich = sandwich or method != "mixed" or not is_image
         self.uses_groups = len(set(variance_groups)) > 1 and not self.uses_sandwich
@@ -96,7 +94,8 @@ class WeightedStatistic:
         if method == "mixed":
             self._between, ratio = _null_variance(inputs, self._nuisance, space, fwhm, threads)
             if self.uses_groups:
-                self._learn_group_scales(threads)
+                for _ in range(_SCALE_PASSES):
+                    self._scales = self._scales * self._group_scales()
             elif is_image:
                 self._scales = self._learn_scales(ratio)
         self.is_moderated = self._smooth is not None
@@ -107,31 +106,22 @@ class WeightedStatistic:
         if self._method == "ols":
             return effects, np.ones_like(effects)
         totals = variances if self._between is None else self._between.totals(variances, span)
-        if self._group_scales is not None:
-            totals = totals * (self._members.T @ self._group_scales[:, span])
         return effects, 1 / (totals * self._scales)
 
-    def _learn_group_scales(self, threads: int) -> None:
-        """Scale each group's variance to its null residuals, round each feature or else over the image.
+    def _group_scales(self) -> Array:
+        """For each input, its group's median squared null residual over what the weights expect.
 
-        Those of the whole design would favour the observed signs, and double the family-wise error.
+        Scales from the whole design's residuals would favour the observed signs, and raise the error rate.
         """
-
-        def sums(span: slice) -> dict[str, Array]:
-            residuals, columns = self._whitened(span)
-            freedom = 1 - (columns[:, : self._nuisance.shape[1]] ** 2).sum(axis=1)
-            return {"seen": self._members @ residuals**2, "expected": self._members @ freedom}
-
-        def pooled(values: Array) -> Array:
-            return self._smooth(values) if self._smooth else values.mean(axis=1, keepdims=True)
-
-        scales = np.ones((len(self._members), self._inputs.effects.shape[1]), np.float32)
-        for _ in range(_GROUP_PASSES):
-            parts = self._inputs.over_blocks(sums, self._vectors.shape[1], threads)
-            seen, expected = pooled(parts["seen"]), pooled(parts["expected"])
+        blocks = map(self._whitened, sampled_spans(self._inputs.effects.shape[1], 64, 64))
+        ratios = []
+        for residuals, columns in blocks:
+            expected = self._members @ (1 - (columns[:, : self._nuisance.shape[1]] ** 2).sum(axis=1))
             # A group of one, with a column of its own, has no residual to learn from.
-            scales *= np.where(expected > 1e-6, seen / np.maximum(expected, 1e-6), 1)
-            self._group_scales = np.clip(scales, 1 / _MOST_SCALE, _MOST_SCALE, out=scales)
+            seen = np.where(expected > 1e-6, self._members @ residuals**2, 1e-6)
+            ratios.append(seen / np.maximum(expected, 1e-6))
+        scales = np.median(np.hstack(ratios), axis=1, keepdims=True)
+        return self._members.T @ np.clip(scales, 1 / _MOST_SCALE, _MOST_SCALE)
 
     def _learn_scales(self, ratio: Array) -> Array:
         """Each input's median squared residual over what its weight expects.
