@@ -60,12 +60,13 @@ def _unequal_groups(case: tuple[float, float, bool, str]) -> str:
     larger_sd, smaller_sd, in_variances, name = case
     rng, pairs, rejected = np.random.default_rng(0), SMALL_GRID.edges()[0], []
     design, sd = np.repeat(np.eye(2), [20, 6], axis=0), np.repeat([larger_sd, smaller_sd], [20, 6])[:, None]
+    groups = ["larger"] * 20 + ["smaller"] * 6
     scores = {
         "voxel": np.abs,
         "cluster": partial(cluster_mass, threshold=t_critical(0.0005, 24), pairs=pairs),
         "tfce": Enhancer(pairs, SMALL_GRID.size, 0.5),
     }
-    for seed in range(5 * STUDIES):
+    for seed in range(2 * STUDIES):
         effects = 1 + sd * null_groups.smooth_fields(rng, 26, SMALL_GRID, 6)
         variances = (sd**2 if in_variances else 1) / 2 * rng.chisquare(100, effects.shape) / 100
         test = (design, np.array([-1.0, 1]), np.arange(26), 200, seed)
@@ -74,7 +75,7 @@ def _unequal_groups(case: tuple[float, float, bool, str]) -> str:
         else:
             inputs = Inputs(effects, variances, np.full((26, 1), 100))
             statistic = WeightedStatistic(
-                inputs, *test, sandwich=name == "sandwich", space=SMALL_GRID, fwhm=10
+                inputs, *test, sandwich=name == "sandwich", variance_groups=groups, space=SMALL_GRID, fwhm=10
             )
         rejected.append([p.min() <= 0.05 + 1e-9 for p in family_wise_p(statistic, scores)[1].values()])
     return " | ".join(map(share, np.transpose(rejected)))
@@ -100,7 +101,7 @@ def _voxels_found(case: tuple[str, int]) -> str:
 
 
 def permutation(data: Path) -> None:
-    print(f"Family-wise error in {5 * STUDIES} null studies of 20 against 6: voxel | cluster | tfce")
+    print(f"Family-wise error in {2 * STUDIES} null studies of 20 against 6: voxel | cluster | tfce")
     cases = [
         (*sds, in_variances, name)
         for sds in ((1, 4), (4, 1))

@@ -312,6 +312,8 @@ def cluster_table(finding: Finding) -> Table:
 
 def influence_advice(finding: Finding) -> str:
     """What to do if one of the clusters that the table shows rests on an outlier. Else empty."""
+    if finding.fit["Facts"].get("Estimator", {}).get("Method") == "fixed":  # --robust does not apply
+        return ""
     return advice_on(finding.clusters[:_MOST_CLUSTERS], finding.correction.permutes)
 
 

@@ -94,11 +94,11 @@ def group_section(record: Record, is_open: bool) -> Section:
         )
         blocks.append(maps.magnitude(spread, "Standard deviation between subjects", "SD", caption, "magma"))
     table = record.table("inputs") or {}
-    if table and "n/a" not in table["residual_size"]:
+    if "n/a" not in table.get("residual_size", ["n/a"]):
         blocks.append(_outliers(table))
     if "weight" in table:
         blocks.append(_robust_weights(table))
-    elif table and (wild := _wild_inputs(table)):
+    elif table and facts["Estimator"]["Method"] != "fixed" and (wild := _wild_inputs(table)):
         # Such an input can also hide every cluster, and then no table of clusters would name it.
         blocks.append(
             Text(f"Far enough out to create an effect or hide one: {listing(wild)}. {ROBUST_REMEDY}")

@@ -1,7 +1,7 @@
 """The variance between inputs over a whole image (Worsley et al. 2002; Li et al. 2011, appendix S1)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,11 +37,6 @@ class BetweenVariance:
     def totals(self, variances: Array, span: slice) -> Array:
         """The whole variance of each input, from its own `variances` at these features."""
         return np.maximum(variances + self.values[span], self.least_share[span] * variances)
-
-    def capped_at_median(self) -> "BetweenVariance":
-        """A copy whose ratio to the variance within is nowhere above the image's median."""
-        typical = max(float(np.median(self.values / self.within)), 0.0)
-        return replace(self, values=np.minimum(self.values, typical * self.within))
 
 
 def _scoring_step(patterns: Patterns, active: Array, effects: Array, totals: Array) -> Array:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from bidslin.derivatives.records import Record
-from bidslin.design.matrix import Contrast
+from bidslin.design.matrix import Contrast, Design
+from bidslin.images.reader import read_map
 from bidslin.stats.blocks import Array, in_threads
+from bidslin.stats.higher_level.voxelwise import VoxelwiseDesign
 from bidslin.stats.inference.influence import LeaveOneOut
 from bidslin.steps.higher_level.inputs import locate
-from bidslin.tasks.fit import Effect
 from bidslin.tasks.higher_level import GroupFit
 
 # A speckled map can have thousands, and each takes a fit of its own.
@@ -18,7 +19,10 @@ MOST_CLUSTERS = 500
 
 
 def _cluster_means(fit: GroupFit, record: Record, clusters: Sequence[Array], threads: int) -> Array:
-    """Each input's mean effect in each cluster of elements, and its weight: (2, clusters, inputs)."""
+    """Each input's mean effect in each cluster of elements, its weight, and any voxel-wise covariates' means.
+
+    The result is (2 + covariates, clusters, inputs).
+    """
     elements = np.concatenate(clusters)
     sizes = np.array([len(cluster) for cluster in clusters])
     starts = np.cumsum(sizes) - sizes
@@ -26,20 +30,36 @@ def _cluster_means(fit: GroupFit, record: Record, clusters: Sequence[Array], thr
     if "betweenVariance" in record.maps():
         between = record.read("betweenVariance", fit.geometry)[elements]
 
-    def of_input(effect: Effect) -> Array:
+    files = fit.design.voxelwise.files.values() if fit.design.voxelwise else ()
+
+    def of_input(index: int) -> Array:
+        effect = fit.inputs[index]
         maps = locate(effect, record.out_dir)
         values = maps.read("effect", fit.geometry)[elements]
         variances = maps.read("variance", fit.geometry)[elements] if effect.has_variance else values != 0
         present = np.isfinite(values) & np.isfinite(variances) & (variances > 0)
+        covariates = [read_map(paths[index], fit.geometry)[elements] for paths in files]
+        present &= np.isfinite(covariates).all(axis=0)
         totals = 1.0 if fit.method == "ols" else variances + between
-        count, value, total = (
-            np.add.reduceat(np.where(present, each, 0).astype(float), starts) for each in (1, values, totals)
+        count, total, *sums = (
+            np.add.reduceat(np.where(present, each, 0).astype(float), starts)
+            for each in (1, totals, values, *covariates)
         )
+        value, *others = sums / np.maximum(count, 1)
         # An input that covers part of a cluster counts for that part.
         weight = count / np.where(count > 0, total, 1) * count / sizes
-        return np.array([value / np.maximum(count, 1), weight])
+        return np.array([value, weight, *others])
 
-    return np.stack(in_threads(of_input, fit.inputs, threads), axis=-1)
+    return np.stack(in_threads(of_input, range(len(fit.inputs)), threads), axis=-1)
+
+
+def _design_in_cluster(design: Design, covariates: Sequence[Array], present: Array) -> Array:
+    """The design, with the means (inputs,) of its voxel-wise `covariates` in a cluster."""
+    assert design.voxelwise is not None
+    means = [np.where(present, values, np.nan)[:, None] for values in covariates]
+    columns = {design.positions[name]: column for name, column in design.voxelwise.columns.items()}
+    maps = dict(zip(design.voxelwise.files, means))
+    return VoxelwiseDesign(design.matrix, columns, maps).matrices(slice(None))[0]
 
 
 def _columns(fit: GroupFit, contrast: Contrast, means: Array, n_clusters: int) -> dict[str, Any]:
@@ -47,10 +67,13 @@ def _columns(fit: GroupFit, contrast: Contrast, means: Array, n_clusters: int) -
     names = [f"sub-{label}" if label else effect.name for label, effect in zip(labels, fit.inputs)]
     subjects, numbers = np.unique(names, return_inverse=True)
     groups = np.array(fit.variance_groups or [""] * len(names))
-    deletion = LeaveOneOut(fit.design.matrix, contrast.weights(fit.design), numbers, groups)
+    test = contrast.weights(fit.design), numbers, groups
+    deletion = LeaveOneOut(fit.design.matrix, *test)
     who = np.full(n_clusters, None, object)
     shares, p = np.full((2, n_clusters), np.nan)
-    for row, (values, weights) in enumerate(zip(*means)):
+    for row, (values, weights, *covariates) in enumerate(zip(*means)):
+        if covariates:
+            deletion = LeaveOneOut(_design_in_cluster(fit.design, covariates, weights > 0), *test)
         if found := deletion.most_influential(values, weights):
             who[row], shares[row], p[row] = str(subjects[found.subject]), found.share, found.p
     return {"influential_subject": who, "influence": shares, "outlier_p": p}

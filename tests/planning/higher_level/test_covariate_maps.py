@@ -276,3 +276,14 @@ def test_a_subject_whom_its_map_explains_is_not_wild(cohort):
     done = cohort.fit("group + center(gm)", "--robust")
     assert np.median(done.map("aCenterGm", "effect", "dataset")) == pytest.approx(4, abs=0.2)
     assert np.median(done.map("aCenterGm", "z", "dataset")) > 5
+
+
+def test_influence_takes_the_covariate_within_the_cluster(cohort):
+    done = cohort.fit("1 + center(gm)", *OLS, "--correction", "none", "--alpha", 0.001)
+    cluster = done.table("*aCenterGm*clusters.tsv", "dataset").query("size == 1").iloc[0]
+    voxel = nib.affines.apply_affine(np.linalg.inv(AFFINE), cluster[["x", "y", "z"]].astype(float))
+    where = (slice(None), *np.rint(voxel).astype(int))
+    gm, effects = cohort.gm[where], cohort.effects[where]
+    slopes = np.array([np.polyfit(np.delete(gm, row), np.delete(effects, row), 1)[0] for row in range(N)])
+    lost = 1 - slopes / np.polyfit(gm, effects, 1)[0]
+    assert cluster["influence"] == pytest.approx(lost[np.abs(lost).argmax()], abs=1e-3)
