@@ -74,6 +74,11 @@ def _flipped_units(task: Inference, fit: GroupFit) -> tuple[Array, bool]:
     return np.array(fit.units or [effect.entities.get("sub", "") for effect in fit.inputs]), False
 
 
+def _is_plain(fit: GroupFit) -> bool:
+    """Whether the fit's own test is the textbook t or F, with one variance."""
+    return fit.method == "ols" and not fit.sandwich and not fit.variance_groups
+
+
 def _statistic(
     task: Inference, fit: GroupFit, contrast: Contrast, geometry: Geometry, out_dir: Path, budget: Budget
 ) -> tuple[PermutedStatistic, str]:
@@ -83,7 +88,7 @@ def _statistic(
     test = (fit.design.matrix, contrast.weights(fit.design), units, task.permutations or 0, task.seed or 0)
     blocks = np.array(task.blocks) if task.blocks and _is_within_blocks(fit, contrast, task.blocks) else None
     is_repeated = are_blocks or fit.units or fit.inputs[0].joint
-    if blocks is not None or (fit.method == "ols" and not fit.sandwich and not is_repeated):
+    if blocks is not None or (_is_plain(fit) and not is_repeated):
         effects = stack(maps, ["effect"], geometry, budget)["effect"]
         return PlainStatistic(
             effects, *test, blocks
@@ -144,7 +149,7 @@ def _restricted(score: Score, searched: Array | slice, tail: str) -> Score:
 def _threshold_metadata(fit: GroupFit, statistic: PermutedStatistic, critical: float) -> dict[str, float]:
     """What a voxel's permuted statistic must exceed, and its z where the z map is of that same statistic."""
     metadata = {"ThresholdStatistic": critical}
-    if isinstance(statistic, PlainStatistic) and fit.method == "ols" and not fit.sandwich:
+    if isinstance(statistic, PlainStatistic) and _is_plain(fit):
         dof = statistic.dof
         z = f_to_z(critical, statistic.n_rows, dof) if statistic.is_f else t_to_z(critical, dof)
         metadata["ThresholdZ"] = float(z)
@@ -193,6 +198,11 @@ def permute(
         measured = _in_every_input(fit, tested.estimated, record, Notes())
         searched = geometry.mask[measured.mask]
     statistic, description = _statistic(task, fit, contrast, measured, record.out_dir, budget)
+    if isinstance(statistic, PlainStatistic) and fit.variance_groups:
+        notes.warn(
+            "swapping subjects within blocks assumes that all groups have one variance. If they differ in "
+            "spread, give the blocks a term in the formula and drop --exchangeability"
+        )
     arrangements = statistic.arrangements
     tail = "both" if statistic.is_f else task.tail
     scores = {}

@@ -168,3 +168,13 @@ def test_visits_share_their_subjects_group(data):
 def test_a_sandwich_skips_what_rests_on_one_subject(maps):
     done = maps.fit("0 + site", "--sandwich", alone="d - a", fair="b - a")
     assert done.contrasts("dataset") == {"aFair"} and "sub-16" in done.notes
+
+
+def test_permutation_allows_for_the_groups_or_says_that_it_cannot(maps):
+    permuting = ("--correction", "voxel", "--n-permutations", 100)
+    in_blocks = maps.fit("group + sex", *permuting, "--exchangeability", "sex", **DIFFERENCE)
+    assert "assumes that all groups have one variance" in in_blocks.notes
+    for path in maps.folder.glob("*stat-variance*"):
+        path.unlink()
+    sidecar = maps.fit("group", *permuting, **DIFFERENCE).sidecar("aD", "pCorrected", "dataset")
+    assert "HC2 sandwich" in str(sidecar) and "ThresholdZ" not in sidecar
