@@ -27,7 +27,9 @@ Writer = Callable[[BinaryIO], Any]
 _UNITS = {
     **dict.fromkeys(("psc", "pscTrain", "cycles", "response", "responseError", "amplitude"), "%"),
     **dict.fromkeys(("effect", "effects"), "{}"),
-    **dict.fromkeys(("variance", "betweenVariance", "visitVariance", "covariance"), "({})^2"),
+    **dict.fromkeys(
+        ("variance", "betweenVariance", "groupVariances", "visitVariance", "covariance"), "({})^2"
+    ),
     "phase": "rad",
     "mean": "arbitrary",
 }

@@ -19,6 +19,8 @@ _FEWEST_SUBJECTS = 3
 _LEAST_DOF = 1.5
 # Each group costs a smoothing of its maps, and many small ones cost power.
 _MOST_GROUPS = 12
+_FEW_LEVELS = 4
+_LEAST_BALANCE = 2 / 3
 
 
 def _factors(design: Design) -> dict[str, Array]:
@@ -58,8 +60,9 @@ def _split(groups: Array, name: str, levels: Array, design: Design, units: Array
         found = [level for level, _ in Counter(levels[members]).most_common()]
         large = [level for level in found if _shows_a_variance(members & (levels == level), design, units)]
         if len(large) > 1 and len(set(result)) + len(large) - 1 <= _MOST_GROUPS:
+            pooled = " or ".join([large[0], *sorted(set(found) - set(large))])
             for level in found:
-                label = f"{name} {level if level in large else large[0]}"
+                label = f"{name} {level if level in large[1:] else pooled}"
                 result[members & (levels == level)] = f"{group}, {label}" if group else label
         else:
             large = found[:1]
@@ -70,26 +73,26 @@ def _split(groups: Array, name: str, levels: Array, design: Design, units: Array
 def groups_of_design(design: Design, units: Sequence[str], notes: Notes) -> tuple[str, ...]:
     """Each input's variance group: its cell of the factors between `units`, as far as the cells are large.
 
-    One variance misleads most where groups differ in size. So factors of few levels come first, and among
-    those the one with the smallest group.
+    One variance misleads most where groups differ in size, so the least balanced factor comes first. But one
+    of many levels, such as a site, comes last, since it would leave nothing to split.
     """
     unit_of = np.array(units)
     factors = {name: levels for name, levels in _factors(design).items() if _is_between(levels, unit_of)}
 
-    def priority(name: str) -> tuple[int, int]:
+    def balance(name: str) -> float:
+        """The smallest group's size over the mean size."""
         sizes = Counter(factors[name]).values()
-        return len(sizes), min(sizes)
+        return min(sizes) * len(sizes) / len(units)
 
-    groups, pooled = np.full(len(units), "", object), []
-    for name in sorted(factors, key=priority):
+    groups = np.full(len(units), "", object)
+    for name in sorted(factors, key=lambda name: (len(set(factors[name])) > _FEW_LEVELS, balance(name))):
         groups, is_whole = _split(groups, name, factors[name], design, unit_of)
         if not is_whole and len(set(factors[name])) < len(set(units)):
-            pooled.append(name)
-    if pooled:
-        notes.tell(
-            f"the groups of {listing(pooled, 4)} are too small or too many for each to have its own "
-            "variance, so some share one. If they differ in spread, give --variance-groups or --sandwich"
-        )
+            say = notes.warn if balance(name) < _LEAST_BALANCE else notes.tell
+            say(
+                f"the groups of '{name}' are too small or too many for each to have its own variance, so "
+                "some share one. If they differ in spread, tests between them need --sandwich"
+            )
     return tuple(groups) if len(set(groups)) > 1 else ()
 
 
@@ -113,7 +116,7 @@ def named_groups(
         group for group in np.unique(groups) if not _shows_a_variance(groups == group, design, unit_of)
     ]:
         raise InputError(
-            f"{place}: {listing(small, 4)} has too few subjects for a variance of its own, which takes "
+            f"{place}: too few subjects have {listing(small, 4)}. A group's own variance takes "
             f"{_FEWEST_SUBJECTS}, and more with covariates. Merge groups, or give '{SINGLE_VARIANCE}'."
         )
     return tuple(groups.tolist()) if len(set(groups)) > 1 else ()

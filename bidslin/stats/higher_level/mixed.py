@@ -38,6 +38,8 @@ class Combination:
     dispersion: float | None = None
     # With repeated measures, the variance between a subject's visits beyond their own.
     visit_variance: Array | None = None
+    # With variance groups, each one's `between_variance`, (groups, features), in the order of their labels.
+    group_variances: Array | None = None
     # If wild inputs were down-weighted: (inputs, features), 1 in full and 0 where an input is missing.
     weights: Matrix | None = None
 

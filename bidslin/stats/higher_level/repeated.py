@@ -258,10 +258,14 @@ class RepeatedCombiner:
             estimates[name] = with_one_dof(Estimate.from_maps(maps, name, numerator_dof))
         if model.method == "fixed":
             return Combination(estimates, maps["count"], model.method)
-        visit, subject = (
-            np.average(variance, 0, np.bincount(model.group_of_subject)) * maps["unit"]
-            for variance in (model.visit_variance, model.subject_variance)
+        has_visits = model.nesting.shape[1] > 1
+        visit, subject = model.visit_variance * maps["unit"], model.subject_variance * maps["unit"]
+        between, sizes = subject if has_visits else visit, np.bincount(model.group_of_subject)
+        return Combination(
+            estimates,
+            maps["count"],
+            model.method,
+            np.average(between, 0, sizes),
+            visit_variance=np.average(visit, 0, sizes) if has_visits else None,
+            group_variances=between if len(sizes) > 1 else None,
         )
-        if model.nesting.shape[1] == 1:
-            return Combination(estimates, maps["count"], model.method, visit)
-        return Combination(estimates, maps["count"], model.method, subject, visit_variance=visit)

@@ -33,7 +33,7 @@ def _tolerated(n_independent: float) -> float:
 def _excess(ratio: Array | float, n_independent: float) -> Array:
     """The part of a variance `ratio` to add: none while it is ordinary, and nearly all once it is wild."""
     limit = _tolerated(n_independent)
-    return np.maximum(ratio - limit**2 / np.maximum(ratio, 1e-100), 0)
+    return np.maximum(ratio - limit**2 / np.maximum(ratio, limit), 0)
 
 
 def _medians(squares: Array) -> Array:

@@ -15,6 +15,7 @@ from bidslin.stats.blocks import Array
 from bidslin.stats.higher_level.wls import Patterns
 
 _LEAST_DOF = 0.5
+_MOST_UNSEEN = 0.05
 
 
 class WeightedFit:
@@ -89,7 +90,8 @@ class SandwichError:
     def reference(self, rows: Array) -> tuple[Array, Array | float]:
         fit, size = self._fit, len(rows)
         # An input that its own column fits exactly has no residual.
-        enlarged = self._enlarged * (self._leverages < 1 - 1e-6)
+        has_residual = self._leverages < 1 - 1e-6
+        enlarged = self._enlarged * has_residual
         directions = _standardised(rows, fit.covariance(enlarged * (1 - self._leverages))) @ fit.inverse
         roots = np.sqrt(fit.weights * enlarged)
         shares = [roots * fit.patterns.fitted(directions[:, row]) for row in range(size)]
@@ -98,7 +100,12 @@ class SandwichError:
             variance += (1 if one == other else 2) * self._variance_of_sum(shares[one] * shares[other])
         wishart = size * (size + 1) / np.where(variance > 0, variance, np.inf)
         dof = np.minimum(wishart, fit.patterns.residual_dof) - size + 1
-        return np.where(dof >= _LEAST_DOF, dof, 0), dof / np.maximum(dof + size - 1, 1e-100)
+        # A test that needs such an input has no error.
+        whole = _standardised(rows, fit.inverse)
+        unseen = np.einsum("vri,vij,vrj->v", whole, fit.covariance(~has_residual), whole)
+        return np.where((dof >= _LEAST_DOF) & (unseen < _MOST_UNSEEN), dof, 0), dof / np.maximum(
+            dof + size - 1, 1e-100
+        )
 
 
 @dataclass(frozen=True)

@@ -118,9 +118,11 @@ class UnequalCombiner(Combiner):
         if not self._of_groups:
             return result
         sizes = [len(group.rows) for group in self._groups]
+        variances = np.array([each.values for each in self._of_groups])
         result = replace(
             result,
-            between_variance=np.average([each.values for each in self._of_groups], 0, sizes),
+            between_variance=np.average(variances, 0, sizes),
+            group_variances=variances,
             smoothness=float(np.average([each.smoothness for each in self._of_groups], 0, sizes)),
         )
         if not self._dispersions:

@@ -77,11 +77,14 @@ def _add_peak_tables(
 
 def _describe_group(task: GroupFit, inputs: Inputs, whole: Output, notes: Notes) -> None:
     sizes = residual_sizes(inputs, task.design.matrix)
+    groups = np.array(task.variance_groups)
+    for group in set(task.variance_groups):  # a member of a wide group is no outlier
+        sizes[groups == group] /= max(np.median(sizes[groups == group]), 1e-9)
     flagged = stand_out(sizes)
     whole.tables["inputs"] = {"input": _names(task), "residual_size": sizes, "stands_out": flagged}
     if flagged.any():
         verb = "stands" if flagged.sum() == 1 else "stand"
-        what = "--robust has down-weighted what is wild" if task.robust else "none was removed"
+        what = "_inputs.tsv has the weights of --robust" if task.robust else "none was removed"
         notes.warn(f"{listing(np.array(_names(task))[flagged])} {verb} out from the rest; {what}")
 
 
@@ -158,6 +161,8 @@ def _combine(
         )
     if combination.between_variance is not None:
         whole.maps["betweenVariance"] = np.maximum(combination.between_variance, 0).astype(np.float32)
+    if combination.group_variances is not None:
+        whole.maps["groupVariances"] = np.maximum(combination.group_variances, 0).astype(np.float32)
     if combination.visit_variance is not None:
         whole.maps["visitVariance"] = combination.visit_variance.astype(np.float32)
     if task.subject is None and len(maps) > 1 and not task.inputs[0].joint:

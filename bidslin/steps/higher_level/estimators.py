@@ -82,7 +82,7 @@ def _fit_robustly(
     combiner = _combiner(replace(task, method="mixed"), raised, budget.threads)
     combination = combiner.fit(contrasts, geometry.space, task.variance_smoothing)
     if task.method == "ols" and not task.units:
-        combination = replace(combination, between_variance=None)
+        combination = replace(combination, between_variance=None, group_variances=None)
     return replace(combination, method=task.method, weights=weights)
 
 

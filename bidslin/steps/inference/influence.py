@@ -7,7 +7,7 @@ import numpy as np
 
 from bidslin.derivatives.records import Record
 from bidslin.design.matrix import Contrast, Design
-from bidslin.images.reader import read_map
+from bidslin.images.reader import read_map, read_series
 from bidslin.stats.blocks import Array, in_threads
 from bidslin.stats.higher_level.voxelwise import VoxelwiseDesign
 from bidslin.stats.inference.influence import LeaveOneOut
@@ -26,10 +26,14 @@ def _cluster_means(fit: GroupFit, record: Record, clusters: Sequence[Array], thr
     elements = np.concatenate(clusters)
     sizes = np.array([len(cluster) for cluster in clusters])
     starts = np.cumsum(sizes) - sizes
-    between: Array | float = 0.0
-    if "betweenVariance" in record.maps():
-        between = record.read("betweenVariance", fit.geometry)[elements]
-
+    # The variance between subjects, (groups, elements).
+    between = np.zeros((1, len(elements)))
+    group_of = np.zeros(len(fit.inputs), int)
+    if paths := record.maps().get("groupVariances"):
+        between = read_series(paths, fit.geometry)[:, elements]
+        group_of = np.unique(fit.variance_groups, return_inverse=True)[1]
+    elif "betweenVariance" in record.maps():
+        between = record.read("betweenVariance", fit.geometry)[None, elements]
     files = fit.design.voxelwise.files.values() if fit.design.voxelwise else ()
 
     def of_input(index: int) -> Array:
@@ -40,7 +44,7 @@ def _cluster_means(fit: GroupFit, record: Record, clusters: Sequence[Array], thr
         present = np.isfinite(values) & np.isfinite(variances) & (variances > 0)
         covariates = [read_map(paths[index], fit.geometry)[elements] for paths in files]
         present &= np.isfinite(covariates).all(axis=0)
-        totals = 1.0 if fit.method == "ols" else variances + between
+        totals = 1.0 if fit.method == "ols" else variances + between[group_of[index]]
         count, total, *sums = (
             np.add.reduceat(np.where(present, each, 0).astype(float), starts)
             for each in (1, totals, values, *covariates)

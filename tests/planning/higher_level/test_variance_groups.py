@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from stored_maps import Maps
-from support import SHAPE, assert_close, write_table
+from support import SHAPE, assert_close, write_image, write_table
 
 from bidslin.workflows import init_third_level_wf
 
@@ -51,7 +51,7 @@ def t_test(maps, equal_var):
             "effect(group)",
             {"group control, sex f": 5, "group control, sex m": 6, "group patient": 5},
         ),
-        ("0 + site", "a - b", {"site a": 6, "site b": 5, "site c": 5}),
+        ("0 + site", "a - b", {"site a or d": 6, "site b": 5, "site c": 5}),
         ("1 + age", "age", {"all": 16}),
     ],
 )
@@ -126,7 +126,7 @@ def test_a_pipeline_gives_the_commands_maps(maps, tmp_path):
 @pytest.mark.parametrize(
     ("more", "cause"),
     [
-        (["--variance-groups", "site"], "site d has too few subjects"),
+        (["--variance-groups", "site"], "too few subjects have site d"),
         (["--variance-groups", "grop"], "no table's column"),
         (["--variance-groups", "group", "--group-effects", "fixed"], "no Dataset node has mixed effects"),
         (["--robust", "--correction", "voxel"], "would not be exact"),
@@ -177,4 +177,42 @@ def test_permutation_allows_for_the_groups_or_says_that_it_cannot(maps):
     for path in maps.folder.glob("*stat-variance*"):
         path.unlink()
     sidecar = maps.fit("group", *permuting, **DIFFERENCE).sidecar("aD", "pCorrected", "dataset")
-    assert "HC2 sandwich" in str(sidecar) and "ThresholdZ" not in sidecar
+    assert "HC2 sandwich" in str(sidecar) and sidecar["ThresholdZ"] is None
+
+
+def test_a_balanced_factor_does_not_take_a_small_groups_variance(data):
+    maps = Maps(data)
+    for label in maps.participants(dx=list("aaaa" + "b" * 10 + "c" * 10), sex=list("fm" * 12)):
+        maps.add(label, maps.rng.standard_normal(SHAPE))
+    assert groups_of(maps.fit("sex + dx", d="mean(a) - mean(b)"))["dx a"] == 4
+
+
+def test_a_group_that_is_too_small_for_its_own_variance_gives_a_warning(maps):
+    assert "the groups of 'site' are too small" in maps.fit("site", d="mean(a) - mean(b)").text
+
+
+def test_a_wide_group_neither_stands_out_nor_gains_influence(maps):
+    for number, (label, group) in enumerate(zip(list(maps.effects), GROUPS)):
+        maps.add(label, number % 7 + (10 if group == "patient" else 1) * maps.rng.standard_normal(SHAPE))
+    done = maps.fit("group + center(age)", d="age")
+    assert "out from the rest" not in done.text
+    clusters = done.table("*aD*clusters.tsv", "dataset")
+    assert len(clusters) and (clusters["influential_subject"] > "sub-05").all()
+    patients_over_controls = np.divide(
+        *nib.load(done.path("*groupVariances*.nii.gz", "dataset")).get_fdata().T[::-1]
+    )
+    assert 50 < np.median(patients_over_controls) < 200
+
+
+def test_regions_have_variance_groups_and_robust_weights(data):
+    data.subjects(8)
+    write_table(
+        data.root / "participants.tsv",
+        {"participant_id": [f"sub-0{n}" for n in range(1, 9)], "group": list("ab" * 4)},
+    )
+    atlas = write_image(data.root / "atlas.nii.gz", 1 + np.indices(SHAPE)[0] // 2)
+    options = ("--atlas", atlas, "--aggregate", "mean", "--contrast", "a=a", "--noise-model", "ols")
+    for more in ([], ["--robust"]):
+        done = data.fit(*options, "--group-formula", "0 + group", *more, level="group")
+        assert done.table("*groupVariances*.tsv", "dataset").shape == (2, 3)
+        assert ("influence" in done.table("*aGroupA*clusters.tsv", "dataset")) == (not more)

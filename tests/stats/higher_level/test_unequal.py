@@ -173,3 +173,13 @@ def test_without_wild_inputs_least_squares_stays_the_t_test():
     mean = Combiner(raised, np.ones((12, 1)), "mixed").fit({"": np.ones(1)}).estimates[""]
     assert (weights == 1).all() and mean.dof == 11
     np.testing.assert_allclose(mean.effect / np.sqrt(mean.variance), stats.ttest_1samp(effects, 0)[0], 1e-4)
+
+
+def test_a_sandwich_makes_no_test_where_one_input_stands_for_its_group():
+    design, _ = cells(4, 12)
+    effects, variances = np.random.default_rng(0).standard_normal((16, 2)), np.ones((16, 2))
+    variances[1:4, 1] = 0
+    contrasts = DIFFERENCE | {"second": np.array([0.0, 1])}
+    found = Combiner(inputs_of(effects, variances), design, "mixed", sandwich=True).fit(contrasts).estimates
+    assert list(found["d"].dof > 0) == [True, False]
+    np.testing.assert_allclose(found["second"].dof, 11)
