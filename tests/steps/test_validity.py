@@ -83,7 +83,7 @@ def test_the_papers_estimator_is_an_option_and_negative_variance_is_stated(data)
 @pytest.mark.parametrize(
     ("options", "statistic", "holds"),
     [
-        ([], "mixed-effects weighted t (studentised by its weighted residuals)", True),
+        ([], "mixed-effects weighted t (studentised by its weighted residuals within each group,", True),
         (["--sandwich"], "mixed-effects weighted t (studentised by its HC2 sandwich variance)", True),
         (["--group-effects", "ols", "--sandwich"], "unweighted t (studentised by its HC2", True),
         (["--group-effects", "ols"], "ordinary least-squares t", False),

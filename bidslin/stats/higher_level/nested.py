@@ -121,6 +121,10 @@ class NestedFit:
         """The whitened data that these coefficients predict."""
         return contract("smpv,pkv->smkv", self.columns, coefficients)
 
+    def of_design(self, coefficients: Array) -> Array:
+        """The same coefficients, for the columns of the design as it was given."""
+        return np.einsum("vpq,qkv->pkv", self._rotation, coefficients)
+
     def directions(self, rows: Array) -> Directions:
         """Express contrast `rows` (rows, rank) in the coordinates of `columns`."""
         units, lengths = np.linalg.qr((rows @ self._rotation).transpose(0, 2, 1))

@@ -92,11 +92,14 @@ class NestedModel:
         self, block: NestedBlock, design: Array, groups: Sequence[VarianceGroup], tolerance: float
     ) -> Array:
         """Both variances (2, groups, features) of some features."""
+        visit, subject = nested_variances(block.effects, block.variances, design, tolerance)
         if len(groups) == 1:
-            return np.array(nested_variances(block.effects, block.variances, design, tolerance))[:, None]
-        present = np.isfinite(block.variances)
-        plain = NestedFit(design, Whitener(np.where(present, 1, np.inf), np.zeros(1)))
-        residuals = block.effects - plain.fitted(plain.coefficients(block.effects))
+            return np.array([[visit], [subject]])
+        # Unweighted, the differences between subjects would leak into their visits through a shared slope.
+        whitener = Whitener(block.variances + visit, subject)
+        pooled, present = NestedFit(design, whitener), np.isfinite(block.variances)
+        coefficients = pooled.of_design(pooled.coefficients(whitener.whiten(block.effects)))
+        residuals = (block.effects - np.tensordot(design, coefficients, 1)) * present[:, :, None]
         found = []
         for number, group in enumerate(groups):
             nesting = Nesting(self._subjects[group.rows])

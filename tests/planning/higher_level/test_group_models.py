@@ -229,7 +229,7 @@ def test_a_contrast_is_put_in_words_and_misreadings_are_warned_of(
     "more", [[], ["--variance-smoothing", 0], ["--group-effects", "ols"], ["--sandwich"]]
 )
 def test_partial_r_square_is_a_share_of_the_sum_of_squares(crossed, more):
-    done = crossed.fit("0 + group", *more, any="patient; control")
+    done = crossed.fit("0 + group", "--variance-groups", "none", *more, any="patient; control")
     effects = np.array(list(crossed.effects.values()))
     rest = sum(6 * group.var(axis=0) for group in (effects[:6], effects[6:]))
     assert_close(done.map("aAny", "partialRSquare", "dataset"), 1 - rest / (effects**2).sum(axis=0))

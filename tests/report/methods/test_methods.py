@@ -263,6 +263,7 @@ GROUP_CASES = [
         ["6 subjects were combined by mixed effects, in a one-sample", "10 mm FWHM", "Smyth", "two-sided"],
         [],
     ),
+    ("--robust --variance-groups arm", ["down-weighted", "its own variance", "Johansen"], ["same for all"]),
     ("--variance-smoothing 6 --variance-estimator smoothed", ["smoothed by 6 mm"], ["Smyth"]),
     (
         "--group-effects ols --sandwich --correction bonferroni --alpha 0.01",

@@ -65,7 +65,7 @@ def test_a_test_needs_residuals_of_the_groups_that_it_compares():
 
 
 @pytest.mark.parametrize("spreads", [(1, 1), (1, 2.5), (2.5, 1)])
-@pytest.mark.parametrize("kind", ["rough", "haxby"])
+@pytest.mark.parametrize("kind", ["rough", pytest.param("haxby", marks=pytest.mark.slow)])
 def test_a_small_group_holds_its_rate_beside_a_covariate(kind, spreads, request):
     if kind == "haxby":
         request.getfixturevalue("shared")
