@@ -16,7 +16,8 @@ plugins:
         python:
           options:
             docstring_style: numpy
-            docstring_options: {warn_missing_types: false}
+            # An interface's inputs are traits, and stand in no signature.
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             show_root_heading: true
             show_source: false
             show_bases: false
