@@ -203,7 +203,13 @@ def test_the_sandwich_between_runs_is_an_option_of_its_own(data):
     scores = shares * (effects - (shares * effects).sum(axis=0)) / (1 - shares)
     found = done.map("aAdaptation", "variance", "subject", "sub-01")
     assert np.median(np.abs(found / (scores**2).sum(axis=0) - 1)) < 0.02
-    assert done.sidecar("aAdaptation", node="subject", of="sub-01")["DegreesOfFreedom"] == 2
+    # Bell and McCaffrey's degrees of freedom, which are 2 for equal shares.
+    roots = np.sqrt(shares.reshape(3, -1).T)[:, :, None]
+    residual_maker = np.eye(3) - roots * roots.swapaxes(1, 2)
+    eigenvalues = np.linalg.eigvalsh(residual_maker @ ((roots / (1 - roots**2)) ** 2 * residual_maker))
+    dof = eigenvalues.sum(axis=1) ** 2 / (eigenvalues**2).sum(axis=1)
+    found_dof = done.map("aAdaptation", "dof", "subject", "sub-01").ravel()
+    assert np.median(np.abs(found_dof / dof - 1)) < 0.02
     assert done.sidecar("aAdaptation", node="dataset")["Estimator"]["Covariance"] == "model"
     assert "rests on only 3 estimates" in done.notes
 
